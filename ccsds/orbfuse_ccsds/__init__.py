@@ -1,0 +1,1 @@
+"""CCSDS navigation data messages."""

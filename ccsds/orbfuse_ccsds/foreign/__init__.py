@@ -1,0 +1,1 @@
+"""Neighbouring formats, each to and from a CCSDS message."""

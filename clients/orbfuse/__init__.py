@@ -1,0 +1,1 @@
+"""Space surveillance data exchange and fusion."""

@@ -1,0 +1,1 @@
+"""The public functions: files in, one job, a result out."""

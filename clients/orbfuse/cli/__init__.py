@@ -1,0 +1,61 @@
+"""The ``orbfuse`` command. Each public module here adds one command with ``register(app)``.
+
+Command modules import the numerical code inside their functions, so that ``--help`` and the
+commands that compute nothing start at once.
+"""
+
+import importlib
+import pkgutil
+import sys
+
+import typer
+
+from orbfuse.cli._output import print_error
+from orbfuse_ccsds.errors import OrbfuseError
+
+
+def build_app() -> typer.Typer:
+    """Return the application with every command registered."""
+    app = typer.Typer(
+        name="orbfuse",
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode="markdown",
+    )
+    app.callback()(_root)
+    for module in pkgutil.iter_modules(__path__):
+        if not module.name.startswith("_"):
+            importlib.import_module(f"{__name__}.{module.name}").register(app)
+    return app
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        typer.echo(f"orbfuse {version('orbfuse')}")
+        raise typer.Exit
+
+
+def _root(
+    version: bool = typer.Option(
+        False, "--version", callback=_print_version, is_eager=True, help="Print the version."
+    ),
+) -> None:
+    """Refine orbits and calibrate sensors from radar, optical and laser tracking."""
+
+
+def main() -> None:
+    """Run the command line. Exit status: 0 done, 1 refused or failed, 2 wrong usage."""
+    try:
+        build_app()(prog_name="orbfuse")
+    except OrbfuseError as error:
+        print_error(str(error))
+        sys.exit(1)
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        print_error(
+            f"{place}{error.strerror or error}. Check the path, its permissions and the free space."
+        )
+        sys.exit(1)

@@ -1,0 +1,1 @@
+"""Orbit determination and sensor calibration. Internal: SI units, radians, GCRF and TAI."""

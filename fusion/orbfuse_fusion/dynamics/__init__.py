@@ -1,0 +1,1 @@
+"""Forces, the compiled integrator, SGP4 and ephemeris interpolation."""

@@ -1,0 +1,1 @@
+"""Time scales, Earth orientation, frames, sites, tides and space weather."""

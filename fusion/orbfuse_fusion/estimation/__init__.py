@@ -1,0 +1,1 @@
+"""The TLE fit, batch least squares, the filter and its smoother, and initial orbits."""

@@ -1,0 +1,1 @@
+"""Messages to measurements and priors; estimates to messages."""

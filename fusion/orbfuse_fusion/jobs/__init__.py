@@ -1,0 +1,1 @@
+"""The jobs: data and settings in, a result out."""

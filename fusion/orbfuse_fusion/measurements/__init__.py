@@ -1,0 +1,1 @@
+"""Sensors, the measurement table, and one model for each observable."""

@@ -1,0 +1,1 @@
+"""Sensor metrics and stages."""

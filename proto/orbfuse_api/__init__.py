@@ -1,0 +1,1 @@
+"""The gRPC API: its .proto files and their generated stubs."""

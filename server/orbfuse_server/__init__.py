@@ -1,0 +1,1 @@
+"""The service: store, gRPC, scheduler and access control. Internal."""

@@ -1,0 +1,48 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+ROOT = Path(__file__).resolve().parent.parent
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The public test data, which is not ours to ship."""
+    folder = Path(os.environ.get("ORBFUSE_TEST_DATA", ROOT.parent / "shared"))
+    if not (folder / "cases").is_dir():
+        reason = f"no test data in {folder}; set ORBFUSE_TEST_DATA to its folder"
+        if os.environ.get("ORBFUSE_REQUIRE_TEST_DATA"):
+            pytest.fail(reason)
+        pytest.skip(reason)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def cases(shared):
+    return shared / "cases"
+
+
+@pytest.fixture(scope="session")
+def cli():
+    """Run the command as a user would, and check its exit status and that it did not crash."""
+
+    def run(*arguments, status=0, **options):
+        done = subprocess.run(
+            [sys.executable, "-m", "orbfuse", *map(str, arguments)],
+            capture_output=True,
+            text=True,
+            timeout=600,
+            **options,
+        )
+        assert "Traceback" not in done.stderr, done.stderr
+        assert done.returncode == status, done.stderr
+        return done
+
+    return run
