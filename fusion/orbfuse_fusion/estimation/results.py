@@ -1,0 +1,91 @@
+"""What an estimator gives back."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+from orbfuse_fusion.arrays import Bools, Floats, Ints
+from orbfuse_fusion.dynamics.body import Body
+from orbfuse_fusion.dynamics.sgp4 import MeanElements
+from orbfuse_fusion.estimation.inputs import Identity
+from orbfuse_fusion.measurements.sensors import BiasMode
+from orbfuse_fusion.measurements.table import Measurements
+
+# converged: the fit stands. suspect: it stands, but the data contradict it; see the reason.
+# kept_prior: no fit improved on the prior, which is handed back. failed: there is no product.
+Status = Literal["converged", "suspect", "kept_prior", "failed"]
+
+
+@dataclass(frozen=True, slots=True, kw_only=True, eq=False)
+class OrbitEstimate:
+    """An orbit over the tracking and the prediction after it, in GCRF.
+
+    Attributes:
+        tai_ns: Ascending, and close enough to interpolate, shape (n,). A time that stands twice
+            marks a manoeuvre, with the states before and after it.
+        states: Shape (n, 6).
+        covariances: Shape (n, 6, 6), the uncertainty of considered parameters included.
+        epoch_index: The row at the end of the tracking, which an OPM reports.
+        body: With the coefficients as estimated.
+    """
+
+    tai_ns: Ints
+    states: Floats
+    covariances: Floats
+    epoch_index: int
+    body: Body
+
+
+@dataclass(frozen=True, slots=True, kw_only=True, eq=False)
+class BiasEstimate:
+    """One bias of one sensor, in SI units.
+
+    Attributes:
+        mode: How it was treated in the end.
+        history: Times (n,), values (n,) and sigmas (n,) as a filter went along.
+    """
+
+    mode: BiasMode
+    value: float
+    sigma: float
+    history: tuple[Ints, Floats, Floats] | None = None
+
+
+@dataclass(frozen=True, slots=True, kw_only=True, eq=False)
+class Residuals:
+    """Observed minus computed for each row of a table. Angles are offsets on the sky.
+
+    Attributes:
+        before: Against the prior orbit, or a filter's prediction; shape (n, 2), NaN if unknown.
+        after: Against the final orbit and biases; likewise.
+        used: Which rows entered the fit.
+    """
+
+    measurements: Measurements
+    before: Floats
+    after: Floats
+    used: Bools
+
+
+@dataclass(frozen=True, slots=True, kw_only=True, eq=False)
+class ObjectResult:
+    """How one object fared.
+
+    Attributes:
+        reason: In plain words, why the status is not ``converged``.
+        used: Measurements in the fit; a pair of angles is one.
+        elements: For the TLE and the OMM.
+        element_covariance: Of their TEME state at their epoch, shape (6, 6).
+        orbit: For the OEM and the OPM.
+        details: More for the summary: plain JSON values, each key with its unit.
+    """
+
+    identity: Identity
+    status: Status
+    reason: str = ""
+    used: int = 0
+    rejected: int = 0
+    elements: MeanElements | None = None
+    element_covariance: Floats | None = None
+    orbit: OrbitEstimate | None = None
+    details: Mapping[str, object] = field(default_factory=dict)

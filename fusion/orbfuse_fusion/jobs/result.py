@@ -1,0 +1,34 @@
+"""The result of refine and of fuse."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from orbfuse_ccsds.errors import Problem
+from orbfuse_fusion.estimation.results import BiasEstimate, ObjectResult, Residuals
+from orbfuse_fusion.measurements.sensors import BiasKind
+from orbfuse_fusion.trust.assessment import SensorTrust
+
+
+@dataclass(frozen=True, slots=True, kw_only=True, eq=False)
+class JobResult:
+    """All that a job found, from which the summary, the products and the report are made.
+
+    Attributes:
+        method: ``refine``, ``uskf`` or ``batch``.
+        objects: By object id, the failed ones too.
+        biases: By sensor id.
+        trust: By sensor id.
+        holdout: The residuals of measurements that no fit saw.
+        sources: The names of the messages that went in.
+        settings: The settings that differ from the defaults, as plain JSON values.
+    """
+
+    method: str
+    objects: Mapping[str, ObjectResult]
+    residuals: Residuals
+    biases: Mapping[str, Mapping[BiasKind, BiasEstimate]] = field(default_factory=dict)
+    trust: Mapping[str, SensorTrust] = field(default_factory=dict)
+    holdout: Residuals | None = None
+    warnings: tuple[Problem, ...] = ()
+    sources: tuple[str, ...] = ()
+    settings: Mapping[str, object] = field(default_factory=dict)

@@ -1,0 +1,66 @@
+"""A sensor site, as its operator declares it."""
+
+import math
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Literal
+
+ARCSECOND_RAD = math.pi / 648_000
+
+BiasMode = Literal["ignore", "consider", "estimate"]
+PathConvention = Literal["path", "half"]
+
+
+class BiasKind(IntEnum):
+    """The columns of a bias vector.
+
+    True time = tag - time bias. For the others, measured = true + bias. The angle biases add to
+    the coordinates as reported: right ascension and declination, or azimuth and elevation.
+    """
+
+    TIME = 0
+    RANGE = 1
+    RANGE_RATE = 2
+    ANGLE_1 = 3
+    ANGLE_2 = 4
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class BiasPrior:
+    """What is known of a bias before any fit, in SI units. ``None`` leaves the choice to us.
+
+    The value is applied in every mode: ``ignore`` ignores only its uncertainty.
+    """
+
+    mode: BiasMode | None = None
+    value: float = 0.0
+    sigma: float | None = None
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Sensor:
+    """One row of the sensors file, in SI units. The position is on WGS-84."""
+
+    id: str
+    latitude_rad: float
+    longitude_rad: float
+    height_m: float
+    angle_sigma_rad: float | None = None
+    range_sigma_m: float | None = None
+    range_rate_sigma_m_s: float | None = None
+    range_convention: PathConvention | None = None
+    range_rate_convention: PathConvention | None = None
+    range_rate_positive: Literal["receding", "closing"] = "receding"
+    angle_reduction: Literal["geometric", "stellar"] = "geometric"
+    frequency_hz: float | None = None
+    wavelength_m: float | None = None
+    atmosphere_removed: bool = False
+    time_bias: BiasPrior = BiasPrior()
+    range_bias: BiasPrior = BiasPrior()
+    range_rate_bias: BiasPrior = BiasPrior()
+    angle_bias: BiasPrior = BiasPrior()
+
+    def bias(self, kind: BiasKind) -> BiasPrior:
+        """Return what was declared of one bias."""
+        angle = self.angle_bias
+        return (self.time_bias, self.range_bias, self.range_rate_bias, angle, angle)[kind]
