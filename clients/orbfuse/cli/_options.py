@@ -1,0 +1,49 @@
+"""The arguments and options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+Tracking = Annotated[
+    list[Path],
+    typer.Argument(metavar="TRACKING...", help="Measurements: TDM, CRD or IOD files, or folders."),
+]
+Priors = Annotated[
+    list[Path],
+    typer.Option(
+        "--prior",
+        metavar="FILE",
+        help="Orbits known beforehand: TLE, OMM, OPM, OEM, CPF or SP3. May repeat.",
+    ),
+]
+Sensors = Annotated[
+    Path, typer.Option("--sensors", metavar="FILE", help="The sites: a CSV file, one row each.")
+]
+Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder for the results.")]
+References = Annotated[
+    list[Path] | None,
+    typer.Option(
+        "--reference",
+        metavar="FILE",
+        help="Precise ephemerides to calibrate against: OEM, SP3 or CPF. May repeat.",
+    ),
+]
+Holdouts = Annotated[
+    list[Path] | None,
+    typer.Option(
+        "--holdout",
+        metavar="FILE",
+        help="Measurements that judge the result and never enter the fit. May repeat.",
+    ),
+]
+Config = Annotated[Path | None, typer.Option("--config", metavar="FILE", help="Settings, in TOML.")]
+SpaceWeather = Annotated[
+    Path | None,
+    typer.Option(
+        "--space-weather",
+        metavar="FILE",
+        help="Solar flux and geomagnetic indices for drag, in CelesTrak's CSV format.",
+    ),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
