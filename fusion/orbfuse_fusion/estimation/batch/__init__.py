@@ -1,0 +1,1 @@
+"""Numerical batch least squares, and the safe start that it gives a filter."""
