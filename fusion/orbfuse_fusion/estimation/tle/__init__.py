@@ -1,0 +1,1 @@
+"""Weighted least squares on SGP4 mean elements."""
