@@ -1,0 +1,1 @@
+"""The unscented Schmidt-Kalman filter and its smoother, after Kelecy et al."""
