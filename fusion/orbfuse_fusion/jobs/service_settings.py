@@ -1,0 +1,44 @@
+"""The ``[service]`` table of the settings, which ``orbfuse serve`` reads."""
+
+from pydantic import Field
+
+from orbfuse_fusion.section import Section
+
+
+class ServiceSettings(Section):
+    """How the service fuses, what it keeps, and its limits.
+
+    Attributes:
+        workers: Jobs that run at once. By default, one a core.
+        rerun_sigmas: An object is fused again when a bias that it used, or that bias's sigma, has
+            moved by this share of the sigma.
+        smoothing_days: Each run resumes from a checkpoint at least this long before the last
+            measurement, and smooths from there.
+        calibration_delay_s: The longest that new data waits to enter the calibration.
+        job_timeout_s: A job that runs for longer is stopped and reported.
+        history_days: How long superseded orbits, assessments and finished jobs are kept.
+        ephemeris_versions: How many versions of an object keep their ephemeris. Older ones keep
+            their elements.
+        audit_days: How long the audit log is kept.
+        max_message_mib: The largest file.
+        max_batch_measurements: The largest streamed batch.
+        max_requests_per_s: For each token; a streamed batch is a request.
+        max_streams: Streams and waits that may be open at once.
+        stall_s: How long a stream may go unread before it is ended.
+        lock_timeout_s: How long a write waits for a locked database.
+    """
+
+    workers: int | None = Field(default=None, ge=1, le=1024)
+    rerun_sigmas: float = Field(default=0.05, gt=0)
+    smoothing_days: float = Field(default=3.0, gt=0, le=3650)
+    calibration_delay_s: float = Field(default=60.0, ge=0)
+    job_timeout_s: float = Field(default=3600.0, gt=0)
+    history_days: float = Field(default=30.0, gt=0, le=36_500)
+    ephemeris_versions: int = Field(default=20, ge=1)
+    audit_days: float = Field(default=365.0, gt=0, le=36_500)
+    max_message_mib: int = Field(default=128, ge=1, le=900)
+    max_batch_measurements: int = Field(default=10_000, ge=1)
+    max_requests_per_s: float = Field(default=500.0, gt=0)
+    max_streams: int = Field(default=200, ge=1)
+    stall_s: float = Field(default=60.0, gt=0)
+    lock_timeout_s: float = Field(default=10.0, gt=0)
