@@ -45,7 +45,7 @@ def bias_sigmas(table: Measurements) -> Floats:
             clock_s = _RADIO_CLOCK_SIGMA_S
         else:
             clock_s = _TELESCOPE_CLOCK_SIGMA_S
-        for kind in map(BiasKind, np.flatnonzero(present[index])):
+        for kind in map(BiasKind, np.flatnonzero(present[index]).tolist()):
             noise = table.sigma[rows[ACTS_ON[table.observable[rows], kind]]]
             default = clock_s if kind is BiasKind.TIME else float(np.median(noise))
             declared = sensor.bias(kind).sigma

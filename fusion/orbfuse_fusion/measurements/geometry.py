@@ -1,0 +1,190 @@
+"""All about each measurement that does not depend on the orbit, worked out once."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from orbfuse_fusion.arrays import Bools, Floats, Ints
+from orbfuse_fusion.earth.bodies import earth_velocity_m_s
+from orbfuse_fusion.earth.constants import SPEED_OF_LIGHT_M_S
+from orbfuse_fusion.earth.earth import Earth
+from orbfuse_fusion.earth.sites import east_north_up, itrf_position_m
+from orbfuse_fusion.earth.tides import site_displacement_m
+from orbfuse_fusion.measurements import kernels as layout
+from orbfuse_fusion.measurements import media
+from orbfuse_fusion.measurements.biases import known_biases
+from orbfuse_fusion.measurements.sensors import BiasKind
+from orbfuse_fusion.measurements.table import Measurements, Observable, SignalPath
+
+# Wavelengths that stand for a band, where refraction hardly depends on the exact value.
+_VISIBLE_M, _RADIO_M = 550e-9, 0.1
+_NANOSECONDS_A_DAY = 86_400e9
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Geometry:
+    """A measurement table, ready for the model.
+
+    Attributes:
+        tai_ns: When the model wants the object's state: the tag less the declared time bias.
+        rows: The kernels' input, shape (n, ROW_SIZE).
+        biases: The sensor's declared biases, shape (n, 5).
+    """
+
+    tai_ns: Ints
+    rows: Floats
+    biases: Floats
+
+    def __len__(self) -> int:
+        return len(self.tai_ns)
+
+    def take(self, rows: Ints | Bools | slice) -> Self:
+        """Return some rows."""
+        return type(self)(
+            self.tai_ns[rows], np.ascontiguousarray(self.rows[rows]), self.biases[rows]
+        )
+
+    @property
+    def site_m(self) -> Floats:
+        """The sensor's GCRF position, shape (n, 3)."""
+        return self._vectors(layout.RECEIVER + layout.POSITION)
+
+    @property
+    def transmitter_m(self) -> Floats:
+        """The transmitter's GCRF position; the sensor's unless the path is bistatic."""
+        return self._vectors(layout.TRANSMITTER + layout.POSITION)
+
+    @property
+    def up(self) -> Floats:
+        """The sensor's zenith in GCRF, shape (n, 3)."""
+        return self._vectors(layout.RECEIVER + layout.UP)
+
+    @property
+    def line_of_sight(self) -> Floats:
+        """The observed GCRF unit vector of each angle row, shape (n, 3). Refraction is left in."""
+        angles = self.rows[:, layout.VALUE : layout.VALUE + 2] - self.biases[:, BiasKind.ANGLE_1 :]
+        longitude, latitude = angles.T
+        level = np.cos(latitude)
+        unit = np.column_stack(
+            [level * np.cos(longitude), level * np.sin(longitude), np.sin(latitude)]
+        )
+        north = self._vectors(layout.NORTH)
+        local = (
+            unit[:, :1] * north + unit[:, 1:2] * np.cross(north, self.up) + unit[:, 2:] * self.up
+        )
+        is_local = self.rows[:, [layout.OBSERVABLE]] == Observable.AZEL
+        sight = np.where(is_local, local, unit) + self._vectors(layout.ABERRATION)
+        return np.asarray(sight / np.linalg.norm(sight, axis=1, keepdims=True))
+
+    def _vectors(self, start: int) -> Floats:
+        return self.rows[:, start : start + 3]
+
+
+def prepare(
+    table: Measurements, earth: Earth, centre_of_mass_offsets_m: Floats | None = None
+) -> Geometry:
+    """Place the sites and their atmosphere for each row.
+
+    Args:
+        centre_of_mass_offsets_m: For each of ``table.object_ids``: what to take off each leg.
+    """
+    biases = known_biases(table)[table.sensor]
+    clock_ns = np.rint(biases[:, BiasKind.TIME] * 1e9).astype(np.int64)
+    tai_ns = table.tai_ns - clock_ns
+    rows = np.zeros((len(table), layout.ROW_SIZE))
+    if not len(table):
+        return Geometry(tai_ns, rows, biases)
+
+    rows[:, layout.OBSERVABLE] = table.observable
+    rows[:, layout.PATH] = table.path
+    rows[:, layout.TAG] = table.tag
+    rows[:, layout.INTERVAL_S] = table.interval_s
+    rows[:, layout.KNOWN_TIME_BIAS_S] = clock_ns / 1e9
+    rows[:, layout.VALUE : layout.VALUE + 2] = table.value
+    if centre_of_mass_offsets_m is not None:
+        offsets_m = centre_of_mass_offsets_m[table.object]
+        rows[:, layout.OFFSET_M] = np.where(table.centre_of_mass_removed, 0.0, offsets_m)
+    stellar = table.stellar & (table.observable == Observable.RADEC)
+    if stellar.any():
+        aberration = earth_velocity_m_s(tai_ns[stellar]) / SPEED_OF_LIGHT_M_S
+        rows[stellar, layout.ABERRATION : layout.ABERRATION + 3] = aberration
+    _place_sites(rows, table, tai_ns, earth)
+    return Geometry(tai_ns, rows, biases)
+
+
+def _place_sites(rows: Floats, table: Measurements, tai_ns: Ints, earth: Earth) -> None:
+    matrix = earth.to_gcrf_matrix("ITRF", tai_ns)
+    rotation = matrix[:, :3, :3]
+    spin = (matrix[:, 3:, :3] @ rotation.mT)[:, [2, 0, 1], [1, 2, 0]]
+    rows[:, layout.POLE : layout.POLE + 3] = spin / np.linalg.norm(spin, axis=1, keepdims=True)
+
+    places = np.array([(s.latitude_rad, s.longitude_rad, s.height_m) for s in table.sensors])
+    place = places[table.sensor]
+    measured = (table.pressure_pa, table.temperature_k, table.humidity)
+    weather = np.where(np.isfinite(measured), measured, media.standard_weather(place[:, 2]))
+    north = east_north_up(places[:, 0], places[:, 1])[table.sensor, 1]
+    rows[:, layout.NORTH : layout.NORTH + 3] = np.einsum("nij,nj->ni", rotation, north)
+    rows[:, layout.REFRACTION_RAD] = _refraction_rad(table, weather)
+    receivers = _site_blocks(table, tai_ns, earth, rotation, place, weather)
+    rows[:, layout.RECEIVER : layout.TRANSMITTER] = rows[:, layout.TRANSMITTER :] = receivers
+
+    apart = table.path == SignalPath.BISTATIC
+    if apart.any():
+        place = places[table.transmitter[apart]]
+        weather = np.array(media.standard_weather(place[:, 2]))
+        rows[apart, layout.TRANSMITTER :] = _site_blocks(
+            table.take(apart), tai_ns[apart], earth, rotation[apart], place, weather
+        )
+
+
+def _site_blocks(
+    table: Measurements,
+    tai_ns: Ints,
+    earth: Earth,
+    rotation: Floats,
+    place: Floats,
+    weather: Floats,
+) -> Floats:
+    """Return the kernels' site blocks, from geodetic places (n, 3) and their weather (3, n)."""
+    latitude, longitude, height = place.T
+    block = np.zeros((len(table), layout.SITE_SIZE))
+    position = np.einsum("nij,nj->ni", rotation, itrf_position_m(latitude, longitude, height))
+    # A tide moves a site by decimetres, which only a range can see.
+    ranged = table.observable == Observable.RANGE
+    if ranged.any():
+        position[ranged] += site_displacement_m(position[ranged], tai_ns[ranged], earth)
+    block[:, layout.POSITION : layout.UP] = position
+    up = east_north_up(latitude, longitude)[:, 2]
+    block[:, layout.UP : layout.DRY_LAYER] = np.einsum("nij,nj->ni", rotation, up)
+
+    air = np.array([latitude, height, *weather[:2], media.vapour_pressure_pa(*weather)])
+    delayed = ~table.atmosphere_removed & (table.observable != Observable.RADEC)
+    laser = delayed & np.isfinite(table.wavelength_m)
+    if laser.any():
+        layer = media.laser_layer(*np.vstack([air, table.wavelength_m])[:, laser])
+        block[laser, layout.DRY_LAYER : layout.WET_LAYER] = layer
+    radio = delayed & ~laser
+    if radio.any():
+        day_of_year = tai_ns / _NANOSECONDS_A_DAY % 365.25 + 1
+        layers = media.radio_layers(*np.vstack([air, day_of_year])[:, radio])
+        block[radio, layout.DRY_LAYER :] = np.column_stack([*layers, height[radio] / 1000])
+    return block
+
+
+def _refraction_rad(table: Measurements, weather: Floats) -> Floats:
+    """Return the refraction constant of each elevation. RA/Dec are reduced against the sky."""
+    constants = np.zeros(len(table))
+    bent = (table.observable == Observable.AZEL) & ~table.atmosphere_removed
+    if bent.any():
+        is_radio = np.array(
+            [
+                bool(s.frequency_hz or s.range_sigma_m or s.range_rate_sigma_m_s)
+                for s in table.sensors
+            ]
+        )
+        radio = is_radio[table.sensor] | (table.path != SignalPath.DOWNLINK)
+        band_m = np.where(radio, _RADIO_M, _VISIBLE_M)
+        wavelength_m = np.where(np.isfinite(table.wavelength_m), table.wavelength_m, band_m)
+        constants[bent] = media.refraction_rad(*np.vstack([weather, wavelength_m])[:, bent])
+    return constants

@@ -1,0 +1,302 @@
+"""The compiled measurement model: it follows the signal from transmitter to object to receiver.
+
+One measurement is one flat row of floats, laid out below and filled by `geometry.prepare`. Times
+are seconds from the row's own epoch, at which the object's state is given. Vectors are tuples on
+GCRF axes, which keeps them in registers.
+"""
+
+import math
+
+import numpy as np
+
+from orbfuse_fusion.arrays import Floats
+from orbfuse_fusion.compiled import kernel
+from orbfuse_fusion.earth.constants import (
+    EARTH_GM_M3_S2,
+    EARTH_J2,
+    EARTH_RADIUS_M,
+    EARTH_ROTATION_RAD_S,
+    SPEED_OF_LIGHT_M_S,
+)
+from orbfuse_fusion.measurements.sensors import BiasKind
+from orbfuse_fusion.measurements.table import Observable, SignalPath, TimeTag
+
+Vector = tuple[float, float, float]
+
+# A site's block. The layers are those of `media`; the height is for Niell's correction.
+POSITION, UP, DRY_LAYER, WET_LAYER, HEIGHT_KM, SITE_SIZE = 0, 3, 6, 10, 14, 15
+# A row.
+OBSERVABLE, PATH, TAG, INTERVAL_S, KNOWN_TIME_BIAS_S, OFFSET_M, REFRACTION_RAD = range(7)
+VALUE, POLE, NORTH, ABERRATION, RECEIVER = 7, 9, 12, 15, 18
+TRANSMITTER = RECEIVER + SITE_SIZE
+ROW_SIZE = TRANSMITTER + SITE_SIZE
+
+_TIME, _RANGE, _RANGE_RATE, _ANGLE_1, _ANGLE_2 = (int(kind) for kind in BiasKind)
+_AZEL, _IS_RANGE = int(Observable.AZEL), int(Observable.RANGE)
+_DOWNLINK, _UPLINK, _TWO_WAY, _ = (int(path) for path in SignalPath)
+_RECEIVE, _TRANSMIT, _ = (int(tag) for tag in TimeTag)
+
+# The mapping functions are fitted down to 3°, and Niell's height term has a pole at the horizon.
+_LOWEST_SINE = math.sin(math.radians(1.0))
+
+
+@kernel
+def _vector(values: Floats, start: int) -> Vector:
+    return values[start], values[start + 1], values[start + 2]
+
+
+@kernel
+def _add(a: Vector, factor: float, b: Vector) -> Vector:
+    return a[0] + factor * b[0], a[1] + factor * b[1], a[2] + factor * b[2]
+
+
+@kernel
+def _dot(a: Vector, b: Vector) -> float:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@kernel
+def _cross(a: Vector, b: Vector) -> Vector:
+    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
+
+
+@kernel
+def _length(a: Vector) -> float:
+    return math.sqrt(_dot(a, a))
+
+
+@kernel
+def _turned(row: Floats, start: int, time_s: float) -> Vector:
+    """Return one of the row's Earth-fixed vectors at another time (Rodrigues' rotation)."""
+    vector, pole = _vector(row, start), _vector(row, POLE)
+    half_tangent = math.tan(0.5 * EARTH_ROTATION_RAD_S * time_s)
+    sine = 2 * half_tangent / (1 + half_tangent * half_tangent)
+    ahead = _cross(pole, vector)
+    return _add(_add(vector, sine, ahead), sine * half_tangent, _cross(pole, ahead))
+
+
+@kernel
+def _gravity(position: Vector, pole: Vector) -> Vector:
+    """Return the central and J2 acceleration, which is ample over a light time or a clock error."""
+    square, north = _dot(position, position), _dot(position, pole)
+    central = -EARTH_GM_M3_S2 / (square * math.sqrt(square))
+    oblate = 1.5 * EARTH_J2 * EARTH_RADIUS_M**2 / square * central
+    radial = _add((0.0, 0.0, 0.0), central + oblate * (1 - 5 * north * north / square), position)
+    return _add(radial, 2 * oblate * north, pole)
+
+
+@kernel
+def _coast(state: Floats, pole: Vector, time_s: float) -> tuple[Vector, Vector]:
+    """Return the object's position and velocity, by fourth-order Runge-Kutta-Nyström steps."""
+    position, velocity = _vector(state, 0), _vector(state, 3)
+    steps = math.ceil(abs(time_s) / 10) if abs(time_s) < 1000 else 100
+    for _ in range(steps):
+        step = time_s / steps
+        first = _gravity(position, pole)
+        middle = _gravity(_add(_add(position, step / 2, velocity), step**2 / 8, first), pole)
+        ahead = _add(position, step, velocity)
+        last = _gravity(_add(ahead, step**2 / 2, middle), pole)
+        position = _add(ahead, step**2 / 6, _add(first, 2.0, middle))
+        velocity = _add(velocity, step / 6, _add(_add(first, 4.0, middle), 1.0, last))
+    return position, velocity
+
+
+@kernel
+def _bounce(row: Floats, state: Floats, tag_s: float) -> tuple[Vector, float]:
+    """Return where and when the tagged signal met the object."""
+    pole = _vector(row, POLE)
+    position, velocity = _coast(state, pole, tag_s)
+    if row[TAG] == _RECEIVE and row[PATH] != _UPLINK:
+        site, direction = _turned(row, RECEIVER, tag_s), -1.0
+    elif row[TAG] == _TRANSMIT and row[PATH] != _DOWNLINK:
+        site, direction = _turned(row, TRANSMITTER, tag_s), 1.0
+    else:
+        return position, tag_s
+    gravity = _gravity(position, pole)
+    met, flight_s = position, 0.0
+    for _ in range(3):  # Each round gains a factor v/c.
+        flight_s = direction * _length(_add(met, -1.0, site)) / SPEED_OF_LIGHT_M_S
+        met = _add(_add(position, flight_s, velocity), flight_s**2 / 2, gravity)
+    return met, tag_s + flight_s
+
+
+@kernel
+def _leg(
+    row: Floats, site: int, met: Vector, met_s: float, direction: float
+) -> tuple[Vector, float]:
+    """Return the vector from a site to the bounce, and the site's time: later if direction is 1."""
+    time_s = met_s
+    for _ in range(2):
+        distance = _length(_add(met, -1.0, _turned(row, site, time_s)))
+        time_s = met_s + direction * distance / SPEED_OF_LIGHT_M_S
+    return _add(met, -1.0, _turned(row, site, time_s)), time_s
+
+
+@kernel
+def _mapping(sine: float, a: float, b: float, c: float) -> float:
+    return (1 + a / (1 + b / (1 + c))) / (sine + a / (sine + b / (sine + c)))
+
+
+@kernel
+def troposphere_m(row: Floats, site: int, sine: float) -> float:
+    """Return the delay over one leg, given the sine of the elevation in vacuum."""
+    sine = max(sine, _LOWEST_SINE)
+    dry, wet = site + DRY_LAYER, site + WET_LAYER
+    by_height = (1 / sine - _mapping(sine, 2.53e-5, 5.49e-3, 1.14e-3)) * row[site + HEIGHT_KM]
+    dry_m = row[dry] * (_mapping(sine, row[dry + 1], row[dry + 2], row[dry + 3]) + by_height)
+    return float(dry_m + row[wet] * _mapping(sine, row[wet + 1], row[wet + 2], row[wet + 3]))
+
+
+@kernel
+def _leg_length_m(row: Floats, site: int, met: Vector, sight: Vector, time_s: float) -> float:
+    distance = _length(sight)
+    sine = _dot(sight, _turned(row, site + UP, time_s)) / distance
+    # The Shapiro delay: IERS Conventions (2010), eq. (11.17), for the Earth alone.
+    radii = _length(met) + _length(_vector(row, site))
+    ratio = (radii + distance) / max(radii - distance, 1.0)
+    shapiro_m = 2 * EARTH_GM_M3_S2 / SPEED_OF_LIGHT_M_S**2 * math.log(ratio)
+    return float(distance + troposphere_m(row, site, sine) + shapiro_m - row[OFFSET_M])
+
+
+@kernel
+def _range(row: Floats, state: Floats, tag_s: float) -> tuple[float, float]:
+    """Return the range, and the time at which the signal arrived."""
+    met, met_s = _bounce(row, state, tag_s)
+    range_m, arrival_s = 0.0, met_s
+    if row[PATH] != _DOWNLINK:
+        sight, departure_s = _leg(row, TRANSMITTER, met, met_s, -1.0)
+        range_m += _leg_length_m(row, TRANSMITTER, met, sight, departure_s)
+    if row[PATH] != _UPLINK:
+        sight, arrival_s = _leg(row, RECEIVER, met, met_s, 1.0)
+        range_m += _leg_length_m(row, RECEIVER, met, sight, arrival_s)
+    return (range_m / 2 if row[PATH] == _TWO_WAY else range_m), arrival_s
+
+
+@kernel
+def _range_rate(row: Floats, state: Floats, tag_s: float) -> float:
+    """Return the change of range per second of arrival time, which is what Doppler counts.
+
+    An instantaneous rate is taken over the time that the object needs to cross about 0.02° of
+    sky. Truncation and rounding then stay under 0.1 mm/s, and every delay's rate is included.
+    """
+    distance = _length(_add(_vector(state, 0), -1.0, _vector(row, RECEIVER)))
+    half_s = max(row[INTERVAL_S] / 2, 2e-8 * distance + 1e-3)
+    first_m, first_s = _range(row, state, tag_s - half_s)
+    last_m, last_s = _range(row, state, tag_s + half_s)
+    return (last_m - first_m) / (last_s - first_s)
+
+
+@kernel
+def _refraction_rad(row: Floats, elevation_rad: float, distance_m: float) -> float:
+    """Return how much higher the object seems.
+
+    Bending is proportional to the air mass (Laplace). The object is no star: it is seen from
+    the raised ray, which takes back the slope of the delay over the distance.
+    """
+    zenith_m = troposphere_m(row, RECEIVER, 1.0)
+    air_mass = troposphere_m(row, RECEIVER, math.sin(elevation_rad)) / zenith_m
+    nearness = min(zenith_m * air_mass / distance_m, row[REFRACTION_RAD])
+    return float(math.cos(elevation_rad) * air_mass * (row[REFRACTION_RAD] - nearness))
+
+
+@kernel
+def _angles(row: Floats, state: Floats, tag_s: float) -> tuple[float, float]:
+    met, met_s = _bounce(row, state, tag_s)
+    sight, time_s = _leg(row, RECEIVER, met, met_s, -1.0 if row[PATH] == _UPLINK else 1.0)
+    distance_m = _length(sight)
+    x, y, z = sight = _add(sight, -distance_m, _vector(row, ABERRATION))
+    if row[OBSERVABLE] == _AZEL:
+        north, up = _turned(row, NORTH, time_s), _turned(row, RECEIVER + UP, time_s)
+        x, y, z = _dot(sight, north), _dot(sight, _cross(north, up)), _dot(sight, up)
+    latitude = math.atan2(z, math.hypot(x, y))
+    if row[REFRACTION_RAD] > 0:
+        latitude += _refraction_rad(row, latitude, distance_m)
+    return math.atan2(y, x), latitude
+
+
+@kernel
+def _computed(row: Floats, state: Floats, bias: Floats) -> tuple[float, float]:
+    tag_s = row[KNOWN_TIME_BIAS_S] - bias[_TIME]
+    if row[OBSERVABLE] <= _AZEL:
+        longitude, latitude = _angles(row, state, tag_s)
+        return (longitude + bias[_ANGLE_1]) % math.tau, latitude + bias[_ANGLE_2]
+    if row[OBSERVABLE] == _IS_RANGE:
+        return _range(row, state, tag_s)[0] + bias[_RANGE], 0.0
+    return _range_rate(row, state, tag_s) + bias[_RANGE_RATE], 0.0
+
+
+@kernel
+def _residual(row: Floats, state: Floats, bias: Floats) -> tuple[float, float]:
+    first, second = _computed(row, state, bias)
+    turn = row[VALUE] - first
+    if row[OBSERVABLE] > _AZEL:
+        return turn, 0.0
+    # The plane that touches the sky at the observed direction, scaled so that the length of the
+    # residual is the whole angle, however large. Its square is the cost of Vellutini et al. (2019).
+    sine, cosine = math.sin(row[VALUE + 1]), math.cos(row[VALUE + 1])
+    level, height = math.cos(second), math.sin(second)
+    across = level * math.sin(turn)
+    up = sine * level * math.cos(turn) - cosine * height
+    off_axis = math.hypot(across, up)
+    if off_axis == 0:
+        return 0.0, 0.0
+    scale = math.atan2(off_axis, sine * height + cosine * level * math.cos(turn)) / off_axis
+    return scale * across, scale * up
+
+
+@kernel
+def residual_lanes(row: Floats, states: Floats, biases: Floats, out: Floats) -> None:
+    """Write one row's residuals for states (lanes, 6) and biases (lanes, 5) to out (lanes, 2)."""
+    for lane in range(len(states)):
+        out[lane, 0], out[lane, 1] = _residual(row, states[lane], biases[lane])
+
+
+@kernel
+def residual_rows(rows: Floats, states: Floats, biases: Floats, out: Floats) -> None:
+    """Do `residual_lanes` for every row; each array has the rows as its first axis."""
+    for index in range(len(rows)):
+        residual_lanes(rows[index], states[index], biases[index], out[index])
+
+
+@kernel
+def computed_rows(rows: Floats, states: Floats, biases: Floats, out: Floats) -> None:
+    """Write the computed values for states (n, 6) and biases (n, 5) to out (n, 2)."""
+    for index in range(len(rows)):
+        out[index, 0], out[index, 1] = _computed(rows[index], states[index], biases[index])
+
+
+@kernel
+def linearised_rows(rows: Floats, states: Floats, biases: Floats, out: Floats) -> None:
+    """Write the residuals, then their 6 + 5 partials by state and bias, to out (n, 12, 2).
+
+    The partials are those of the computed value, by central differences.
+    """
+    point = np.empty(11)
+    state, bias = point[:6], point[6:]
+    for index in range(len(rows)):
+        row = rows[index]
+        for column in range(11):
+            point[column] = states[index, column] if column < 6 else biases[index, column - 6]
+        out[index, 0, 0], out[index, 0, 1] = _residual(row, state, bias)
+        distance_m = _length(_add(_vector(state, 0), -1.0, _vector(row, RECEIVER)))
+        for column in range(11):
+            kind = column - 6
+            if kind in (_RANGE, _RANGE_RATE):
+                out[index, column + 1, 0] = row[OBSERVABLE] == _IS_RANGE + kind - _RANGE
+                continue
+            if kind >= _ANGLE_1 and row[OBSERVABLE] > _AZEL:
+                continue
+            if column < 3:
+                step = 1e-4 * distance_m
+            elif column < 6:
+                step = 1.0
+            else:
+                step = 1e-8 * distance_m if kind == _TIME else 1e-5
+            centre = point[column]
+            point[column] = centre - step
+            low = _residual(row, state, bias)
+            point[column] = centre + step
+            high = _residual(row, state, bias)
+            point[column] = centre
+            out[index, column + 1, 0] = (low[0] - high[0]) / (2 * step)
+            out[index, column + 1, 1] = (low[1] - high[1]) / (2 * step)

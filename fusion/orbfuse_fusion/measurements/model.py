@@ -1,0 +1,77 @@
+"""The one measurement model that serves every fit and the simulator.
+
+States are GCRF, at ``geometry.tai_ns``. Biases are total values in the order of `BiasKind`;
+``None`` means those that the sensors declare.
+"""
+
+import numpy as np
+
+from orbfuse_fusion.arrays import Floats
+from orbfuse_fusion.measurements import kernels
+from orbfuse_fusion.measurements.geometry import Geometry
+from orbfuse_fusion.measurements.kernels import residual_lanes
+from orbfuse_fusion.measurements.sensors import BiasKind
+
+__all__ = ["elevations", "linearise", "predict", "residual_lanes", "residuals"]
+
+
+def residuals(geometry: Geometry, states: Floats, biases: Floats | None = None) -> Floats:
+    """Return observed minus computed. Angles are offsets on the sky, valid at any distance.
+
+    Args:
+        states: Shape (n, 6), or (n, lanes, 6).
+        biases: Shape (n, 5), or (n, lanes, 5).
+
+    Returns:
+        Shape (n, 2), or (n, lanes, 2). The second column of a range or a rate is zero.
+    """
+    biases = geometry.biases if biases is None else biases
+    lanes = states if states.ndim == 3 else states[:, None]
+    shape = (len(geometry), lanes.shape[1])
+    out = np.empty((*shape, 2))
+    kernels.residual_rows(
+        geometry.rows,
+        _packed(lanes, (*shape, 6)),
+        _packed(biases if biases.ndim == 3 else biases[:, None], (*shape, len(BiasKind))),
+        out,
+    )
+    return out if states.ndim == 3 else out[:, 0]
+
+
+def predict(geometry: Geometry, states: Floats, biases: Floats | None = None) -> Floats:
+    """Return what the sensors would report for states (n, 6), as the table's values, (n, 2)."""
+    out = np.empty((len(geometry), 2))
+    kernels.computed_rows(*_arguments(geometry, states, biases), out)
+    return out
+
+
+def linearise(
+    geometry: Geometry, states: Floats, biases: Floats | None = None
+) -> tuple[Floats, Floats, Floats]:
+    """Return residuals (n, 2) and the computed value's partials: (n, 2, 6) and (n, 2, 5)."""
+    out = np.zeros((len(geometry), 1 + 6 + len(BiasKind), 2))
+    kernels.linearised_rows(*_arguments(geometry, states, biases), out)
+    partials = out.transpose(0, 2, 1)
+    return out[:, 0].copy(), partials[:, :, 1:7].copy(), partials[:, :, 7:].copy()
+
+
+def elevations(geometry: Geometry, states: Floats) -> Floats:
+    """Return the object's geometric elevation at the sensor in radians, shape (n,)."""
+    sight = states[:, :3] - geometry.site_m
+    sine = np.einsum("ni,ni->n", sight, geometry.up) / np.linalg.norm(sight, axis=1)
+    return np.asarray(np.arcsin(np.clip(sine, -1, 1)))
+
+
+def _arguments(
+    geometry: Geometry, states: Floats, biases: Floats | None
+) -> tuple[Floats, Floats, Floats]:
+    biases = geometry.biases if biases is None else biases
+    count = len(geometry)
+    return geometry.rows, _packed(states, (count, 6)), _packed(biases, (count, len(BiasKind)))
+
+
+def _packed(values: Floats, shape: tuple[int, ...]) -> Floats:
+    """Give the kernels one memory layout, so one compilation, and a shape that they can trust."""
+    if values.shape != shape:
+        values = np.broadcast_to(values, shape)
+    return np.require(values, np.float64, ["C", "W"])
