@@ -1,0 +1,198 @@
+"""The mean elements that follow given states best."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from orbfuse_fusion.arrays import Floats, Ints
+from orbfuse_fusion.dynamics.elements import perigee_radius_m, to_keplerian
+from orbfuse_fusion.dynamics.sgp4 import MeanElements
+from orbfuse_fusion.earth.constants import EARTH_RADIUS_M
+from orbfuse_fusion.earth.earth import Earth
+from orbfuse_fusion.errors import EstimationError
+from orbfuse_fusion.estimation.tle import parameters
+from orbfuse_fusion.estimation.tle.parameters import BSTAR, LONGITUDE, MOTION, PLANE, Sgp4Model
+
+# B* stays where it starts unless a change of this size moves the object by more than SGP4's error.
+_BSTAR_SIGMA = 3e-4
+_SGP4_ERROR_M = 300.0
+_SETTLED_M = 0.05
+_WOBBLE_RAD = math.radians(0.1)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True, eq=False)
+class StateFit:
+    """Elements fitted to states.
+
+    Attributes:
+        elements: Rounded to a TLE's digits.
+        rms_m: The distance of those elements' positions from the given ones.
+        teme_state: Their state at their epoch, shape (6,).
+    """
+
+    elements: MeanElements
+    rms_m: float
+    teme_state: Floats
+
+
+def fit_states(
+    tai_ns: ArrayLike,
+    states: Floats,
+    earth: Earth,
+    *,
+    epoch_tai_ns: int | None = None,
+    start: MeanElements | None = None,
+) -> StateFit:
+    """Fit a TLE to GCRF states, shape (n, 6), by least squares on their positions.
+
+    Velocities count too where the states cover less than a quarter of a revolution.
+
+    Args:
+        epoch_tai_ns: By default the first time. It is moved to the nearest that a TLE can hold.
+        start: Earlier elements of the object, at any epoch. They give B* its starting value.
+    """
+    times, states = np.atleast_1d(np.asarray(tai_ns, dtype=np.int64)), np.atleast_2d(states)
+    epoch = parameters.tle_epoch(int(times.min()) if epoch_tai_ns is None else epoch_tai_ns)
+    model, vector = fit_vector(times, states, earth, epoch, start.bstar if start else 0.0)
+    elements = finished(model, vector)
+    misses = model.states(parameters.to_vector(elements, model.sense))[:, :3] - states[:, :3]
+    return StateFit(
+        elements=elements,
+        rms_m=math.sqrt(np.mean(np.sum(misses**2, axis=1))),
+        teme_state=elements.teme_states(epoch)[0],
+    )
+
+
+def finished(model: Sgp4Model, vector: Floats) -> MeanElements:
+    """Return a vector as a TLE holds it, with the decay that B* implies in the rate's field."""
+    half_rate = model.drag_rate(vector) * vector[BSTAR] / 2
+    # The field holds less than one revolution a day squared.
+    limit = 0.99 * parameters.REVOLUTION_A_DAY_RAD_S / 86_400
+    return dataclasses.replace(
+        parameters.rounded(model.elements(vector)),
+        mean_motion_dot_rad_s2=float(np.clip(half_rate, -limit, limit)),
+    )
+
+
+def fit_vector(
+    tai_ns: Ints,
+    states: Floats,
+    earth: Earth,
+    epoch_tai_ns: int,
+    bstar: float,
+    hold_bstar: bool = False,
+) -> tuple[Sgp4Model, Floats]:
+    """Return the model at the states' times and the vector that fits them, not yet rounded."""
+    nearest = int(np.abs(tai_ns - epoch_tai_ns).argmin())
+    teme = earth.from_gcrf("TEME", tai_ns[nearest], states[nearest])
+    _, e, inclination = to_keplerian(teme)[:3] if np.isfinite(states).all() else (np.nan,) * 3
+    if not (e < 1 and perigee_radius_m(teme) > EARTH_RADIUS_M):
+        raise _no_fit("the orbit is open or meets the ground")
+    model = Sgp4Model(epoch_tai_ns, parameters.sense_of(inclination), tai_ns, earth)
+    vector = _carried(parameters.osculating_vector(teme, model.sense, bstar), model, nearest)
+    problem = _Problem(model, states, bstar, 1e-12 if hold_bstar else _BSTAR_SIGMA)
+
+    # The osculating mean motion drifts by degrees a day, so the span widens in steps.
+    apart_s = np.abs(model.seconds - model.seconds[nearest])
+    reach_s = 20 * math.tau / vector[MOTION]
+    if apart_s.max() > reach_s or abs(model.seconds[nearest]) > reach_s:
+        vector, _ = problem.solve(vector, 1.0 * (apart_s <= reach_s / 20))
+    while reach_s < apart_s.max():
+        vector, _ = problem.solve(vector, 1.0 * (apart_s <= reach_s))
+        reach_s *= 4
+    everything = np.ones(len(tai_ns))
+    vector, cost = problem.solve(vector, everything)
+    for other in other_planes(vector):
+        if cost < len(tai_ns) * 10.0**2:
+            break
+        trial, trial_cost = problem.solve(other, everything)
+        if trial_cost < cost:
+            vector, cost = trial, trial_cost
+    if not math.isfinite(cost):
+        raise _no_fit("SGP4 fails over the span")
+    return model, vector
+
+
+def other_planes(vector: Floats) -> Iterator[Floats]:
+    """Yield more starting points for a deep-space orbit that lies almost in the equator.
+
+    There SGP4's lunisolar terms are larger than the inclination and turn with the mean node, so
+    a fit has several minima.
+    """
+    tilt = math.hypot(*vector[PLANE])
+    if vector[MOTION] < parameters.DEEP_SPACE_RAD_S and 2 * tilt < _WOBBLE_RAD:
+        for radius in (_WOBBLE_RAD / 8, _WOBBLE_RAD / 40):
+            for node in (np.arange(6) + 0.5) * math.tau / 6:
+                other = vector.copy()
+                other[PLANE] = radius * math.cos(node), radius * math.sin(node)
+                yield other
+
+
+def _carried(vector: Floats, model: Sgp4Model, row: int) -> Floats:
+    """Take elements from the time of one row to the epoch, at SGP4's secular rates."""
+    elements = model.elements(vector)
+    record, minutes = elements.satrec(), -model.seconds[row] / 60
+    carried = dataclasses.replace(
+        elements,
+        ascending_node_rad=elements.ascending_node_rad + record.nodedot * minutes,
+        argument_of_perigee_rad=elements.argument_of_perigee_rad + record.argpdot * minutes,
+        mean_anomaly_rad=elements.mean_anomaly_rad + record.mdot * minutes,
+    )
+    return parameters.to_vector(carried, model.sense)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _Problem:
+    model: Sgp4Model
+    states: Floats
+    bstar: float
+    bstar_sigma: float
+
+    def solve(self, vector: Floats, chosen: Floats) -> tuple[Floats, float]:
+        """Fit the rows where ``chosen`` is 1 by Levenberg-Marquardt; return the vector and cost."""
+        revolutions = np.ptp(self.model.seconds[chosen > 0]) * vector[MOTION] / math.tau
+        sparse = revolutions < 0.25 or chosen.sum() < 6
+        weights = np.outer(chosen, np.repeat([1.0, sparse / vector[MOTION]], 3))
+        # SGP4's errors are alike over a part of a revolution, however dense the states are.
+        independent = min(chosen.sum(), 1 + 2 * revolutions)
+        pull = _SGP4_ERROR_M * math.sqrt(chosen.sum() / independent) / self.bstar_sigma
+
+        def misses(trial: Floats) -> Floats:
+            miss = np.where(weights > 0, (self.states - self.model.states(trial)) * weights, 0.0)
+            return np.append(miss.ravel(), pull * (self.bstar - trial[BSTAR]))
+
+        miss, damping = misses(vector), 0.0
+        if not np.isfinite(miss).all():
+            return vector, math.inf
+        for _ in range(40):
+            design = (self.model.partials(vector) * weights[..., None]).reshape(-1, parameters.SIZE)
+            design = np.vstack([design, pull * np.eye(parameters.SIZE)[BSTAR]])
+            scale = np.linalg.norm(design, axis=0) + 1e-30
+            normal, right = design.T @ design / np.outer(scale, scale), design.T @ miss / scale
+            for _ in range(10):
+                damped = normal + (damping + 1e-14) * np.eye(parameters.SIZE)
+                step = np.linalg.solve(damped, right) / scale
+                trial_miss = misses(vector + step)
+                if trial_miss @ trial_miss <= miss @ miss:
+                    break
+                damping = max(10 * damping, 1e-6)
+            else:
+                break
+            gain = miss @ miss - trial_miss @ trial_miss
+            vector, miss, damping = vector + step, trial_miss, damping / 10
+            if gain < chosen.sum() * _SETTLED_M**2 + 1e-5 * (miss @ miss):
+                break
+        vector[LONGITUDE] %= math.tau
+        return vector, float(miss @ miss)
+
+
+def _no_fit(why: str) -> EstimationError:
+    return EstimationError(
+        reason="NO_TLE",
+        cause=f"No TLE describes these states: {why}",
+        remedy="Use the orbit as an OEM or an OPM",
+    )
