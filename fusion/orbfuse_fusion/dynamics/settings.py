@@ -1,0 +1,27 @@
+"""The ``[forces]`` table of a settings file."""
+
+from pathlib import Path
+from typing import Literal
+
+from pydantic import Field
+
+from orbfuse_fusion.section import Section
+
+MAX_GRAVITY_DEGREE = 180
+
+
+class ForceSettings(Section):
+    """Which forces act. A value that is left unset is chosen to suit each orbit."""
+
+    gravity_degree: int | None = Field(default=None, ge=0, le=MAX_GRAVITY_DEGREE)
+    gravity_file: Path | None = None
+    earth_orientation_file: Path | None = None
+    sun: bool = True
+    moon: bool = True
+    radiation_pressure: bool = True
+    drag: bool | None = None
+    atmosphere: Literal["nrlmsis-2.1", "nrlmsise-00"] = "nrlmsis-2.1"
+    tides: bool = True
+    ocean_tides: bool = True
+    relativity: bool = True
+    tolerance_m: float = Field(default=0.01, ge=1e-4, le=100.0)

@@ -1,0 +1,98 @@
+"""SGP4, through the sgp4 package (Vallado, Crawford, Hujsak and Kelso 2006)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sgp4.api import WGS72, Satrec
+
+from orbfuse_fusion.arrays import Floats
+from orbfuse_fusion.earth.earth import Earth
+from orbfuse_fusion.earth.grid import as_times
+from orbfuse_fusion.earth.time import DAY_NS, format_utc, from_tai_ns
+from orbfuse_fusion.errors import PropagationError
+
+_SGP4_ORIGIN_MJD = 33_281
+_DECAYED = 6
+_FAILURES = {
+    1: "the mean eccentricity is out of range",
+    2: "the mean motion is negative",
+    3: "the perturbed eccentricity is out of range",
+    4: "the semi-latus rectum is negative",
+    _DECAYED: "the object has decayed",
+}
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class MeanElements:
+    """The numbers of a TLE, in TEME.
+
+    Attributes:
+        mean_motion_rad_s: Kozai's, as in a TLE.
+        bstar: In inverse Earth radii.
+        mean_motion_dot_rad_s2: The TLE's field, which is half the derivative. SGP4 ignores it.
+        mean_motion_ddot_rad_s3: The TLE's field, a sixth of the second derivative. Also ignored.
+    """
+
+    epoch_tai_ns: int
+    mean_motion_rad_s: float
+    eccentricity: float
+    inclination_rad: float
+    ascending_node_rad: float
+    argument_of_perigee_rad: float
+    mean_anomaly_rad: float
+    bstar: float = 0.0
+    mean_motion_dot_rad_s2: float = 0.0
+    mean_motion_ddot_rad_s3: float = 0.0
+
+    def satrec(self) -> Satrec:
+        """Return the sgp4 package's record, with no identity."""
+        mjd, of_day = from_tai_ns(self.epoch_tai_ns, "UTC")
+        record = Satrec()
+        record.sgp4init(
+            WGS72,
+            "i",
+            0,
+            int(mjd) - _SGP4_ORIGIN_MJD + int(of_day) / DAY_NS,
+            self.bstar,
+            self.mean_motion_dot_rad_s2 * 60**2,
+            self.mean_motion_ddot_rad_s3 * 60**3,
+            self.eccentricity,
+            self.argument_of_perigee_rad,
+            self.inclination_rad,
+            self.mean_anomaly_rad,
+            self.mean_motion_rad_s * 60,
+            self.ascending_node_rad,
+        )
+        return record
+
+    def teme_states(self, tai_ns: ArrayLike) -> Floats:
+        """Return TEME states in m and m/s, shape (n, 6). A leap second counts as time gone by."""
+        times, record = as_times(tai_ns), self.satrec()
+        days, rest_ns = np.divmod(times - self.epoch_tai_ns, DAY_NS)
+        codes, position_km, velocity_km_s = record.sgp4_array(
+            record.jdsatepoch + days, record.jdsatepochF + rest_ns / DAY_NS
+        )
+        states = 1e3 * np.concatenate([position_km, velocity_km_s], axis=1)
+        if codes.any() or not np.isfinite(states).all():
+            failed = np.flatnonzero((codes != 0) | ~np.isfinite(states).all(axis=1))
+            nearest = failed[np.abs(times[failed] - self.epoch_tai_ns).argmin()]
+            why = _FAILURES.get(int(codes[nearest]), "the elements describe no orbit")
+            raise PropagationError(
+                reason="ORBIT_DECAYED" if codes[nearest] == _DECAYED else "SGP4_FAILED",
+                cause=f"SGP4 fails at {format_utc(times[nearest], 0)}: {why}",
+                remedy="Use elements whose epoch is nearer that time",
+            )
+        return states
+
+
+@dataclass(frozen=True, slots=True)
+class Sgp4Trajectory:
+    """Mean elements as a ``Trajectory``."""
+
+    elements: MeanElements
+    earth: Earth
+
+    def states(self, tai_ns: ArrayLike) -> Floats:
+        """Return GCRF states, shape (n, 6)."""
+        return self.earth.to_gcrf("TEME", tai_ns, self.elements.teme_states(tai_ns))
