@@ -1,0 +1,159 @@
+"""A job's result as one HTML page that needs no other file, script or host."""
+
+import functools
+import json
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from importlib import metadata, resources
+
+import jinja2
+import numpy as np
+from markupsafe import Markup
+
+from orbfuse_fusion.earth.time import SECOND_NS, format_utc
+from orbfuse_fusion.jobs.result import JobResult
+from orbfuse_fusion.report import units
+from orbfuse_fusion.report.attention import notices
+from orbfuse_fusion.report.orbits import ObjectRow, orbit_plot, ranked
+from orbfuse_fusion.report.plots import bias_plot, residual_plot
+from orbfuse_fusion.report.series import Series, split
+from orbfuse_fusion.simulation.score import Score
+
+# These keep the page of a whole catalogue under about two megabytes. It says what it leaves out.
+MOST_ROWS = 200
+MOST_PLOTS = 12
+
+# The page's title, the method in words, and what "before" means.
+_METHODS = {
+    "refine": ("Refined element sets", "Weighted least squares on SGP4 elements", "prior orbit"),
+    "uskf": ("Fused orbits and sensors", "Unscented Schmidt-Kalman filter", "filter's prediction"),
+    "batch": ("Fused orbits and sensors", "Batch least squares", "prior orbit"),
+}
+_STAGES = ("suspect", "unverified", "calibrated", "trusted")
+
+
+@dataclass(frozen=True, slots=True)
+class _Figure:
+    heading: str
+    note: str
+    svg: Markup
+
+
+def style_sheet() -> str:
+    """Return the CSS of the page."""
+    return resources.files(__package__).joinpath("templates/style.css").read_text(encoding="utf-8")
+
+
+def render(result: JobResult, score: Score | None = None) -> str:
+    """Return the report of a result; with a score, the truth of a simulation stands beside it."""
+    stage = {sensor_id: _STAGES.index(trust.stage) for sensor_id, trust in result.trust.items()}
+    series = sorted(split(result.residuals), key=lambda one: stage.get(one.sensor_id) != 0)
+    holdout = [] if result.holdout is None else split(result.holdout, every_row_counts=True)
+    by_sensor: dict[str, list[Series]] = {}
+    for one in series:
+        by_sensor.setdefault(one.sensor_id, []).append(one)
+    for sensor_id in result.trust:
+        by_sensor.setdefault(sensor_id, [])
+    objects = ranked(list(result.objects.values()), MOST_ROWS)
+    title, method, before = _METHODS[result.method]
+    return _template().render(
+        result=result,
+        score=score,
+        title=title,
+        method=method,
+        before=before,
+        times=_times(result),
+        statuses=Counter(entry.status for entry in result.objects.values()),
+        stages=Counter(trust.stage for trust in result.trust.values()),
+        notices=notices(result, holdout),
+        objects=objects,
+        sensors=by_sensor,
+        series=series,
+        holdout=holdout,
+        residual_figures=[_pair(one) for one in series[:MOST_PLOTS]],
+        holdout_figures=[_pair(one) for one in holdout[: MOST_PLOTS // 2]],
+        bias_figures=_bias_figures(result, stage, score),
+        orbit_figures=_orbit_figures(objects),
+        settings=list(_dotted(result.settings)),
+    )
+
+
+@functools.cache
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("orbfuse_fusion.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.globals.update(
+        units=units,
+        most_rows=MOST_ROWS,
+        style=Markup(style_sheet()),
+        version=metadata.version("orbfuse"),
+    )
+    return environment.get_template("report.html")
+
+
+def _times(result: JobResult) -> tuple[str, str, str] | None:
+    times = result.residuals.measurements.tai_ns
+    if not len(times):
+        return None
+    first, last = (format_utc(time, 0).replace("T", " ") for time in (times.min(), times.max()))
+    return first, last, units.amount(float(np.ptp(times)) / SECOND_NS, units.SPAN)
+
+
+def _pair(series: Series) -> tuple[Series, list[_Figure]]:
+    name, quantity, components = units.OBSERVABLES[series.observable]
+    figures = []
+    for heading, values in (("Before", series.before), ("After", series.after)):
+        if np.isfinite(values[:, 0]).any():
+            svg = residual_plot(
+                series.tai_ns,
+                values,
+                quantity,
+                title=f"{name} residuals of {series.sensor_id}, {heading.lower()} the fit",
+                components=components,
+                used=series.used,
+                noise=series.noise,
+            )
+            note = f"RMS {units.amount(series.rms(values), quantity)}"
+            figures.append(_Figure(heading, note, Markup(svg)))
+    return series, figures
+
+
+def _bias_figures(result: JobResult, stage: dict[str, int], score: Score | None) -> list[_Figure]:
+    truth = {(one.sensor_id, one.kind): one.true for one in score.biases} if score else {}
+    histories = [
+        (sensor_id, kind, bias, bias.history)
+        for sensor_id in sorted(result.biases, key=lambda sensor_id: stage.get(sensor_id) != 0)
+        for kind, bias in result.biases[sensor_id].items()
+        if bias.mode == "estimate" and bias.history is not None and len(bias.history[0])
+    ]
+    figures = []
+    for sensor_id, kind, bias, history in histories[:MOST_PLOTS]:
+        name, quantity = units.BIASES[kind]
+        true = truth.get((sensor_id, kind))
+        line = None if true is None else np.full(len(history[0]), true)
+        svg = bias_plot(*history, quantity, title=f"{name} of {sensor_id}", truth=line)
+        note = f"{name} {units.with_sigma(bias.value, bias.sigma, quantity)}"
+        figures.append(_Figure(sensor_id, note, Markup(svg)))
+    return figures
+
+
+def _orbit_figures(objects: list[ObjectRow]) -> list[_Figure]:
+    orbits = [(row.entry.identity, row.entry.orbit) for row in objects if row.entry.orbit]
+    return [
+        _Figure(identity.id, identity.name, Markup(orbit_plot(identity.id, orbit)))
+        for identity, orbit in orbits[:MOST_PLOTS]
+    ]
+
+
+def _dotted(settings: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for key, value in settings.items():
+        if isinstance(value, Mapping):
+            yield from _dotted(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, json.dumps(value, ensure_ascii=False)
