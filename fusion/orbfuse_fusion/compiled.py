@@ -1,13 +1,119 @@
-"""The decorator for compiled kernels."""
+"""The decorators for compiled kernels, and their cache on disk.
 
+Numba's own cache notices a change only in the file of the kernel itself. This one is keyed on
+the text of every module that a kernel reaches, and on the constants that it reads.
+"""
+
+import contextlib
+import hashlib
+import inspect
+import os
+import pickle
+import sys
+import tempfile
 from collections.abc import Callable
+from pathlib import Path
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
+from numba.core.caching import FunctionCache
+
+from orbfuse_fusion import notices
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def kernel(function: _Function) -> _Function:
     """Compile a function to machine code on first use, and keep the result on disk."""
-    return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+    return _cached(numba.njit(nogil=True, error_model="numpy")(function))  # type: ignore[no-any-return]
+
+
+def lean_kernel(function: _Function) -> _Function:
+    """Like ``kernel``, for a function that creates no array and so need not count references."""
+    return _cached(numba.njit(nogil=True, error_model="numpy", _nrt=False)(function))  # type: ignore[no-any-return]
+
+
+def part(function: _Function) -> _Function:
+    """Mark a function that only kernels call and that creates no array. It compiles fastest."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return cast(
+        _Function, numba.extending.register_jitable(error_model="numpy", **options)(function)
+    )
+
+
+class _Cache(FunctionCache):  # type: ignore[misc]
+    """A cache whose failures cost time, never the run."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        self._cache_file._source_stamp = _fingerprint(self._py_func)
+        with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):
+            if (found := super().load_overload(signature, context)) is not None:
+                return found
+        with contextlib.suppress(OSError):
+            self._forget_if_damaged()
+        notices.announce_compiling()
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with contextlib.suppress(OSError):
+            super().save_overload(signature, compiled)
+
+    def _forget_if_damaged(self) -> None:
+        try:
+            self._cache_file._load_index()
+        except (EOFError, pickle.UnpicklingError):
+            self.flush()
+
+
+def _cached(dispatcher: Any) -> Any:
+    """Cache beside the source, else in the user's cache folder, else in a temporary one."""
+    if not hasattr(dispatcher, "py_func"):
+        return dispatcher
+    try:
+        dispatcher._cache = _Cache(dispatcher.py_func)
+    except RuntimeError:
+        with contextlib.suppress(OSError, RuntimeError):
+            numba.config.CACHE_DIR = _private_temporary_folder()
+            dispatcher._cache = _Cache(dispatcher.py_func)
+    return dispatcher
+
+
+def _private_temporary_folder() -> str:
+    user = os.getuid() if hasattr(os, "getuid") else 0
+    folder = Path(tempfile.gettempdir()) / f"orbfuse-kernels-{user}"
+    folder.mkdir(mode=0o700, exist_ok=True)
+    status = folder.lstat()
+    # Cached kernels are code, so nobody else may be able to write them.
+    if status.st_uid != user or (os.name == "posix" and status.st_mode & 0o077):
+        raise PermissionError(folder)
+    return str(folder)
+
+
+def _fingerprint(root: FunctionType) -> str:
+    digest = hashlib.sha256()
+    functions, modules = [root], {__name__}
+    for function in functions:
+        modules.add(function.__module__)
+        for name in function.__code__.co_names:
+            value = function.__globals__.get(name)
+            value = getattr(value, "py_func", value)
+            if isinstance(value, FunctionType):
+                if value not in functions and _same_package(value, root):
+                    functions.append(value)
+            elif isinstance(value, np.ndarray):
+                digest.update(value.tobytes())
+            elif isinstance(value, int | float | str | tuple):
+                digest.update(repr(value).encode())
+            elif inspect.ismodule(value) and _same_package(value, root):
+                modules.add(value.__name__)
+    for module in sorted(modules):
+        with contextlib.suppress(OSError, KeyError):
+            digest.update(Path(sys.modules[module].__file__ or "").read_bytes())
+    return digest.hexdigest()
+
+
+def _same_package(value: Any, root: FunctionType) -> bool:
+    module = value.__name__ if inspect.ismodule(value) else value.__module__
+    return module.partition(".")[0] in (root.__module__.partition(".")[0], __package__)

@@ -73,7 +73,7 @@ class MeanElements:
         codes, position_km, velocity_km_s = record.sgp4_array(
             record.jdsatepoch + days, record.jdsatepochF + rest_ns / DAY_NS
         )
-        states = 1e3 * np.concatenate([position_km, velocity_km_s], axis=1)
+        states: Floats = 1e3 * np.concatenate([position_km, velocity_km_s], axis=1)
         if codes.any() or not np.isfinite(states).all():
             failed = np.flatnonzero((codes != 0) | ~np.isfinite(states).all(axis=1))
             nearest = failed[np.abs(times[failed] - self.epoch_tai_ns).argmin()]

@@ -35,7 +35,8 @@ def moon_position_m(tai_ns: ArrayLike) -> Floats:
 def _earth_orbit(tai_ns: Ints) -> Floats:
     # The bare function returns a status where its wrapper would warn of years past 2100.
     heliocentric, barycentric, _ = erfa.ufunc.epv00(ORIGIN_JD, tt_days(tai_ns))
-    return ASTRONOMICAL_UNIT_M * np.hstack([-heliocentric["p"], barycentric["v"] / 86_400])
+    in_au: Floats = np.hstack([-heliocentric["p"], barycentric["v"] / 86_400])
+    return ASTRONOMICAL_UNIT_M * in_au
 
 
 @cache

@@ -157,5 +157,5 @@ def _ahead_of_tai_ns(tai_ns: Ints, scale: str) -> Ints | int:
     )
 
 
-def _rounded(nanoseconds: Floats) -> Ints:
+def _rounded(nanoseconds: ArrayLike) -> Ints:
     return np.asarray(np.rint(nanoseconds), dtype=np.int64)

@@ -1,0 +1,309 @@
+"""Numerical propagation of many states of one object at once."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from orbfuse_ccsds.errors import Problem
+from orbfuse_fusion.arrays import Bools, Floats, Ints
+from orbfuse_fusion.dynamics import tables
+from orbfuse_fusion.dynamics.body import Axes, Body
+from orbfuse_fusion.dynamics.elements import perigee_radius_m
+from orbfuse_fusion.dynamics.environment import Environment, check_degree
+from orbfuse_fusion.dynamics.integrator import DECAYED, FLYING, integrate
+from orbfuse_fusion.dynamics.model import (
+    AIR_CEILING_M,
+    AXES,
+    DRAG,
+    EMPIRICAL,
+    PARAMETERS,
+    RADIATION,
+    Model,
+)
+from orbfuse_fusion.dynamics.runge_kutta import ROWS
+from orbfuse_fusion.dynamics.simd import WIDTH
+from orbfuse_fusion.dynamics.tidal_field import OCEAN_DEGREE, SOLID_DEGREE
+from orbfuse_fusion.earth.constants import EARTH_RADIUS_M, MOON_GM_M3_S2, SUN_GM_M3_S2
+from orbfuse_fusion.earth.grid import as_times
+from orbfuse_fusion.earth.time import DAY_NS, format_utc
+from orbfuse_fusion.errors import PropagationError
+
+__all__ = ["DRAG", "EMPIRICAL", "RADIATION", "Flight", "PropagatedTrajectory", "Propagator"]
+
+FLOOR_ALTITUDE_M = 50e3
+LONGEST_SPAN_DAYS = 3660
+
+# Unless it is set, the degree n is the lowest at which (R / perigee)^n falls under this.
+_FAINTEST_DEGREE = 1e-5
+_LEAST_DEGREE, _GREATEST_DEGREE = 8, 70
+# Unless it is set, drag acts on orbits whose perigee is lower than this.
+_DRAG_PERIGEE_M = 2000e3
+# The error allowed in a step, as a share of the error allowed in a day.
+_STEP_SHARE = 1e-3
+_NO_BODY = Body()
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Flight:
+    """What became of each lane.
+
+    Attributes:
+        states: GCRF, shape (times, lanes, 6); NaN beyond where a lane stopped.
+        stopped: Which lanes did not reach every time, shape (lanes,).
+        decayed: Which of them met the floor. The others could not be integrated.
+        stop_tai_ns: When they stopped; a lane that stopped on both sides gives the later time.
+    """
+
+    states: Floats
+    stopped: Bools
+    decayed: Bools
+    stop_tai_ns: Ints
+
+
+class Propagator:
+    """The forces on one object, ready to carry lanes of states through time on shared steps.
+
+    The state only decides the settings that were left unset. The span is a hint: the tables
+    grow when a call goes beyond it. Steps end on the edges of the first lane's shadow.
+    """
+
+    def __init__(
+        self,
+        environment: Environment,
+        state: Floats,
+        first_tai_ns: int,
+        last_tai_ns: int,
+        body: Body = _NO_BODY,
+        empirical_axes: Axes = "RTN",
+    ) -> None:
+        self.environment, self.body, self.empirical_axes = environment, body, empirical_axes
+        forces = environment.forces
+        perigee_m = _lowest_radius_m(state, body)
+        self.gravity_degree = _degree(environment, perigee_m)
+        low = perigee_m < EARTH_RADIUS_M + (AIR_CEILING_M if forces.drag else _DRAG_PERIGEE_M)
+        self.has_drag = low and forces.drag is not False
+        self.has_radiation_pressure = forces.radiation_pressure
+        self._defaults = np.zeros(PARAMETERS)
+        self._defaults[RADIATION] = body.radiation_or_default_m2_kg
+        self._defaults[DRAG] = body.drag_or_default_m2_kg
+        self._first_tai_ns, self._last_tai_ns = sorted((int(first_tai_ns), int(last_tai_ns)))
+        self._field_day = (
+            self._first_tai_ns // DAY_NS if len(environment.gravity_field.varying) else 0
+        )
+        self._model, self._end_tai_ns = self._build()
+
+    @property
+    def nominal_weather(self) -> bool:
+        """Whether drag rests on nominal space weather, and so is far less certain."""
+        weather = self.environment.earth.space_weather
+        return self.has_drag and weather.is_nominal(self._first_tai_ns, self._last_tai_ns)
+
+    def warnings(self) -> list[Problem]:
+        """Say where the times flown so far, or announced, leave the Earth's tables."""
+        earth, span = self.environment.earth, (self._first_tai_ns, self._last_tai_ns)
+        return earth.warnings(*span) + (
+            earth.space_weather.warnings(*span) if self.has_drag else []
+        )
+
+    def parameters(self, lanes: int) -> Floats:
+        """Return the body's values in columns ``RADIATION``, ``DRAG`` and ``EMPIRICAL``."""
+        return self._defaults[None].repeat(lanes, axis=0)
+
+    def step(
+        self, start_tai_ns: int, states: Floats, end_tai_ns: int, parameters: Floats | None = None
+    ) -> Floats:
+        """Return the lanes at one other time, shape (lanes, 6), or raise ``PropagationError``."""
+        times = np.array([end_tai_ns], dtype=np.int64)
+        out, fates, stopped = self._run(
+            int(start_tai_ns), states, times, parameters, FLOOR_ALTITUDE_M
+        )
+        if stopped:
+            raise _failure(fates[:, 0] != FLYING, fates[:, 0] == DECAYED, fates[:, 1])
+        return out[0]  # type: ignore[no-any-return]
+
+    def propagate(
+        self, start_tai_ns: int, states: Floats, tai_ns: ArrayLike, parameters: Floats | None = None
+    ) -> Floats:
+        """Return the lanes at any times, shape (times, lanes, 6), or raise ``PropagationError``."""
+        flight = self.fly(start_tai_ns, states, tai_ns, parameters)
+        if flight.stopped.any():
+            raise _failure(flight.stopped, flight.decayed, flight.stop_tai_ns)
+        return flight.states
+
+    def fly(
+        self,
+        start_tai_ns: int,
+        states: Floats,
+        tai_ns: ArrayLike,
+        parameters: Floats | None = None,
+        floor_altitude_m: float = FLOOR_ALTITUDE_M,
+    ) -> Flight:
+        """Like ``propagate``, but a lane that meets the floor stops there and the rest go on."""
+        times, start, lanes = as_times(tai_ns), int(start_tai_ns), len(states)
+        order = np.argsort(times, kind="stable")
+        split = np.searchsorted(times[order], start)
+        result = np.empty((len(times), lanes, 6))
+        fate, stop_tai_ns = np.full(lanes, FLYING), np.full(lanes, start)
+        for sign, rows in ((-1, order[:split][::-1]), (1, order[split:])):
+            if not len(rows):
+                continue
+            out, fates, stopped = self._run(
+                start, states, times[rows], parameters, floor_altitude_m
+            )
+            if stopped:
+                failed = fates[:, 0] != FLYING
+                out[failed & (sign * (times[rows, None] - fates[:, 1]) >= 0)] = np.nan
+                fate[failed], stop_tai_ns[failed] = fates[failed].T
+            result[rows] = out
+        return Flight(result, fate != FLYING, fate == DECAYED, stop_tai_ns)
+
+    def _run(
+        self,
+        start_tai_ns: int,
+        states: Floats,
+        tai_ns: Ints,
+        parameters: Floats | None,
+        floor_m: float,
+    ) -> tuple[Floats, Ints, int]:
+        """Call the kernel, which checks no index: every shape and time is vouched for here."""
+        states, lanes = np.array(states, dtype=np.float64, order="C"), len(states)
+        if parameters is None:
+            parameters = self.parameters(lanes)
+        parameters = np.array(parameters, dtype=np.float64, order="C")
+        if not lanes or states.shape != (lanes, 6) or parameters.shape != (lanes, PARAMETERS):
+            raise ValueError("states must have the shape (lanes, 6), and parameters (lanes, 5)")
+        self._cover(start_tai_ns, int(tai_ns[-1]))
+        work = np.empty((ROWS, -(-lanes // WIDTH), 3, WIDTH))
+        now = np.empty(self._model.sky.shape[1])
+        out, fates = np.empty((len(tai_ns), lanes, 6)), np.empty((lanes, 2), dtype=np.int64)
+        stopped = integrate(
+            self._model,
+            start_tai_ns,
+            states,
+            parameters,
+            tai_ns,
+            float(floor_m),
+            work,
+            now,
+            out,
+            fates,
+        )
+        return out, fates, stopped
+
+    def _cover(self, one_tai_ns: int, other_tai_ns: int) -> None:
+        known = self._first_tai_ns, self._last_tai_ns
+        first, last = (
+            min(known[0], one_tai_ns, other_tai_ns),
+            max(known[1], one_tai_ns, other_tai_ns),
+        )
+        _check_span(first, last)
+        self._first_tai_ns, self._last_tai_ns = first, last
+        if first < self._model.origin_tai_ns or last >= self._end_tai_ns:
+            self._model, self._end_tai_ns = self._build()
+
+    def _build(self) -> tuple[Model, int]:
+        """Return the model for the span, and the time before which its tables hold."""
+        _check_span(self._first_tai_ns, self._last_tai_ns)
+        earth, forces = self.environment.earth, self.environment.forces
+        field = self.environment.gravity_field
+        # A millisecond to spare keeps rounding from reading past the last row.
+        first_day = self._first_tai_ns // DAY_NS
+        days = (self._last_tai_ns + 10**6) // DAY_NS + 1 - first_day
+        tide_degree = (OCEAN_DEGREE if forces.ocean_tides else SOLID_DEGREE) if forces.tides else 0
+        air = np.empty((0, 0, 0))
+        if self.has_drag:
+            air = tables.air_rows(earth, forces.atmosphere, first_day, days)
+        burn_tai_ns, burns = tables.burn_tables(self.body)
+        model = Model(
+            origin_tai_ns=first_day * DAY_NS,
+            gm_m3_s2=field.gm_m3_s2,
+            radius_m=field.radius_m,
+            degree=self.gravity_degree,
+            terms=tables.static_terms(field, self.gravity_degree, forces.tides, self._field_day),
+            tide_degree=tide_degree,
+            sky=tables.sky_table(earth, tide_degree, field.radius_m, first_day, days),
+            air=air,
+            sun_gm_m3_s2=SUN_GM_M3_S2 * forces.sun,
+            moon_gm_m3_s2=MOON_GM_M3_S2 * forces.moon,
+            radiation_pressure=forces.radiation_pressure,
+            relativity=forces.relativity,
+            empirical_axes=AXES.index(self.empirical_axes),
+            burn_tai_ns=burn_tai_ns,
+            burns=burns,
+            tolerance_m=_STEP_SHARE * forces.tolerance_m,
+        )
+        return model, (first_day + days) * DAY_NS - 10**6
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class PropagatedTrajectory:
+    """One GCRF state as a ``Trajectory``. Each call integrates afresh from the epoch."""
+
+    environment: Environment
+    epoch_tai_ns: int
+    state: Floats
+    body: Body = _NO_BODY
+    empirical_m_s2: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    empirical_axes: Axes = "RTN"
+
+    def propagator(self, tai_ns: ArrayLike) -> Propagator:
+        """Return a propagator for the span from the epoch to some times."""
+        times = np.append(as_times(tai_ns), self.epoch_tai_ns)
+        span = int(times.min()), int(times.max())
+        return Propagator(self.environment, self.state, *span, self.body, self.empirical_axes)
+
+    def states(self, tai_ns: ArrayLike) -> Floats:
+        """Return GCRF states, shape (n, 6)."""
+        propagator = self.propagator(tai_ns)
+        parameters = propagator.parameters(1)
+        parameters[0, EMPIRICAL] = self.empirical_m_s2
+        return propagator.propagate(self.epoch_tai_ns, self.state[None], tai_ns, parameters)[:, 0]
+
+
+def _lowest_radius_m(state: Floats, body: Body) -> float:
+    """Return the least perigee that the orbit may have, however its manoeuvres are aimed."""
+    state = np.asarray(state, dtype=np.float64)[:6]
+    with np.errstate(all="ignore"):
+        perigee_m = float(perigee_radius_m(state))
+        push_m_s = sum(math.hypot(*manoeuvre.delta_v_m_s) for manoeuvre in body.manoeuvres)
+    # A metre a second moves the far side of an orbit by 4 / n: under 60 km out to GEO.
+    perigee_m -= push_m_s * 4 * math.sqrt(max(float(state[:3] @ state[:3]), 0.0) ** 1.5 / 3.986e14)
+    return perigee_m if perigee_m > EARTH_RADIUS_M + 1e3 else EARTH_RADIUS_M + 1e3
+
+
+def _degree(environment: Environment, perigee_m: float) -> int:
+    field, degree = environment.gravity_field, environment.forces.gravity_degree
+    if degree is not None:
+        check_degree(field, degree)
+        return degree
+    needed = math.ceil(math.log(_FAINTEST_DEGREE) / math.log(EARTH_RADIUS_M / min(perigee_m, 1e9)))
+    return min(max(needed, _LEAST_DEGREE), _GREATEST_DEGREE, field.degree)
+
+
+def _check_span(first_tai_ns: int, last_tai_ns: int) -> None:
+    if last_tai_ns - first_tai_ns > LONGEST_SPAN_DAYS * DAY_NS:
+        span = f"{format_utc(first_tai_ns, 0)} to {format_utc(last_tai_ns, 0)}"
+        raise PropagationError(
+            reason="SPAN_TOO_LONG",
+            cause=f"The span from {span} is too long to integrate",
+            remedy="Check the dates; an orbit must lie within ten years of the times asked for",
+        )
+
+
+def _failure(stopped: Bools, decayed: Bools, stop_tai_ns: Ints) -> PropagationError:
+    lane = int(stopped.argmax())
+    when = format_utc(stop_tai_ns[lane], 0)
+    orbit = "The orbit" if lane == 0 else "An orbit within the uncertainty"
+    if decayed[lane]:
+        return PropagationError(
+            reason="ORBIT_DECAYED",
+            cause=f"{orbit} falls below {FLOOR_ALTITUDE_M / 1e3:.0f} km at {when}",
+            remedy="Check the state, its units and its drag, or stop before that time",
+        )
+    return PropagationError(
+        reason="ORBIT_DIVERGED",
+        cause=f"{orbit} cannot be integrated beyond {when}",
+        remedy="Check the state, its units, and the object's area and mass",
+    )
