@@ -1,0 +1,111 @@
+"""``orbfuse objects``."""
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from orbfuse.cli._options import Json
+from orbfuse.cli._output import print_note
+from orbfuse.cli._service import (
+    Limit,
+    brief_time,
+    group,
+    plain,
+    print_entry,
+    print_list,
+    problem_text,
+)
+
+if TYPE_CHECKING:
+    from orbfuse.client import Client
+
+ObjectId = Annotated[
+    str, typer.Argument(metavar="OBJECT", help="Catalogue number, designator, alias or name.")
+]
+Name = Annotated[str | None, typer.Option(help="Its common name.")]
+Aliases = Annotated[
+    list[str] | None, typer.Option("--alias", help="Another name that tracks may use. Repeats.")
+]
+
+
+def register(app: typer.Typer) -> None:
+    """Add the command."""
+    commands = {"list": _list, "show": _show, "history": _history, "create": _create}
+    text = "See and name the objects of the service."
+    group(app, "objects", text, **commands, update=_update, delete=_delete)
+
+
+def _list(
+    client: "Client",
+    query: Annotated[str, typer.Argument(help="The beginning of an id or a name.")] = "",
+    failed: Annotated[bool, typer.Option("--failed", help="Only those with a problem.")] = False,
+    limit: Limit = 1000,
+    as_json: Json = False,
+) -> None:
+    """List the objects, with their latest orbit."""
+    columns = {
+        "Object": lambda entry: entry["id"],
+        "Name": lambda entry: entry["display_name"] or None,
+        **{
+            heading: lambda entry, cell=cell: entry["orbit"] and cell(entry["orbit"])
+            for heading, cell in _ORBIT_COLUMNS.items()
+        },
+        "Problem": lambda entry: problem_text(entry["problem"]),
+    }
+    print_list("Objects", client.objects(query, failed=failed), columns, as_json, limit)
+
+
+def _show(client: "Client", object_id: ObjectId, as_json: Json = False) -> None:
+    """Show an object, its latest orbit and the messages behind it."""
+    entry = plain(client.object(object_id))
+    if not as_json:
+        entry["problem"] = problem_text(entry["problem"])
+        if orbit := entry["orbit"]:
+            orbit["warnings"] = list(map(problem_text, orbit["warnings"]))
+            del orbit["tle"], orbit["uncertainty"]
+    print_entry(f"Object {entry['id']}", entry, as_json)
+
+
+def _history(
+    client: "Client", object_id: ObjectId, limit: Limit = 50, as_json: Json = False
+) -> None:
+    """List the versions of an object's orbit, newest first."""
+    columns = _ORBIT_COLUMNS | {"Published (UTC)": lambda orbit: brief_time(orbit["create_time"])}
+    print_list(f"Orbits of {object_id}", client.orbits(object_id), columns, as_json, limit)
+
+
+def _create(
+    client: "Client", object_id: ObjectId, name: Name = None, alias: Aliases = None
+) -> None:
+    """Add an object ahead of its prior."""
+    created = client.create_object(object_id, display_name=name or "", aliases=alias or ())
+    print_note(f"Created {created.id}")
+
+
+def _update(
+    client: "Client", object_id: ObjectId, name: Name = None, alias: Aliases = None
+) -> None:
+    """Replace an object's name or its aliases. An empty alias clears them."""
+    if name is None and not alias:
+        raise typer.BadParameter("Give --name or --alias.")
+    aliases = [text for text in alias if text] if alias else None
+    print_note(f"Updated {client.update_object(object_id, display_name=name, aliases=aliases).id}")
+
+
+def _delete(client: "Client", object_id: ObjectId) -> None:
+    """Remove an object that has never had an orbit or a track."""
+    client.delete_object(object_id)
+    print_note(f"Deleted {object_id}")
+
+
+def _sigma(orbit: dict[str, Any]) -> str | None:
+    return None if orbit["position_sigma_m"] is None else f"{orbit['position_sigma_m']:.1f}"
+
+
+_ORBIT_COLUMNS: dict[str, Any] = {
+    "Version": lambda orbit: orbit["version"],
+    "Status": lambda orbit: orbit["status"],
+    "Epoch (UTC)": lambda orbit: brief_time(orbit["epoch"]),
+    "Sigma (m)": _sigma,
+    "Measurements": lambda orbit: orbit["measurement_count"],
+}

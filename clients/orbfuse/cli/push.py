@@ -1,0 +1,131 @@
+"""``orbfuse push``."""
+
+import json
+import signal
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from orbfuse.cli._options import Json
+from orbfuse.cli._output import print_error, print_json, print_note, print_warnings, printable
+from orbfuse.cli._service import PANEL, connected, plain, problem_text
+
+if TYPE_CHECKING:
+    from orbfuse.client import Client
+
+_SCAN_EVERY_S = 1.0
+
+
+def register(app: typer.Typer) -> None:
+    """Add the command."""
+    app.command(rich_help_panel=PANEL)(connected(push))
+
+
+def push(
+    client: "Client",
+    files: Annotated[list[Path], typer.Argument(help="Tracking, priors, or folders of them.")],
+    reference: Annotated[
+        bool, typer.Option("--reference", help="These orbits calibrate the sensors.")
+    ] = False,
+    wait: Annotated[
+        bool, typer.Option("--wait", help="Return once the orbits reflect the files.")
+    ] = False,
+    follow: Annotated[
+        bool, typer.Option("--follow", help="Keep sending what appears in one folder.")
+    ] = False,
+    as_json: Json = False,
+) -> None:
+    """Send files to the service. Sending one twice does no harm."""
+    if follow:
+        if wait or len(files) != 1 or not files[0].is_dir():
+            raise typer.BadParameter("--follow takes one folder, and no --wait.")
+        _follow(client, files[0], reference, as_json)
+        return
+    entries = _push_all(client, files, reference, as_json)
+    stored = [entry["message"]["name"] for entry in entries if "message" in entry]
+    report: dict[str, Any] = {"files": entries}
+    succeeded = len(stored) == len(entries)
+    if wait and stored:
+        print_note("Waiting for the fusion. A new installation compiles its kernels first.")
+        settled = plain(client.wait(stored))
+        failed, updated = settled["failed_objects"], settled["updated_object_count"]
+        print_warnings(f"object {name}: {problem_text(why)}" for name, why in failed.items())
+        print_note(f"Settled. Objects up to date: {updated}; failed: {len(failed)}.")
+        report |= {"updated_object_count": updated, "failed_objects": failed}
+        succeeded &= bool(updated or not failed)
+    if as_json:
+        print_json(report)
+    if not succeeded:
+        raise typer.Exit(1)
+
+
+def _push_all(
+    client: "Client", files: list[Path], reference: bool, as_json: bool
+) -> list[dict[str, Any]]:
+    from orbfuse_ccsds.files import list_files
+
+    from orbfuse.client import ServiceError
+    from orbfuse.client._follow import is_about_the_file
+
+    entries = []
+    for path in list_files(files):
+        try:
+            entries.append(_report(path, client.push(path, reference=reference), as_json))
+        except OSError as error:
+            entries.append(_report(path, error, as_json))
+        except ServiceError as error:
+            if not is_about_the_file(error):
+                raise
+            entries.append(_report(path, error, as_json))
+    return entries
+
+
+def _follow(client: "Client", folder: Path, reference: bool, as_json: bool) -> None:
+    from orbfuse.client import ServiceError
+    from orbfuse.client._follow import Follower
+
+    follower = Follower(client, folder, reference=reference)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    print_note(f"Following {folder}. Stop with Ctrl-C.")
+    outage = ""
+    try:
+        while True:
+            try:
+                for path, outcome in follower.step():
+                    entry, outage = _report(path, outcome, as_json), ""
+                    if as_json:
+                        print(json.dumps(entry), flush=True)
+            except ServiceError as error:
+                if error.code in ("UNAUTHENTICATED", "PERMISSION_DENIED"):
+                    raise
+                if outage != error.problem.reason:
+                    print_warnings([f"{error} Unsent files are kept, and tried again."])
+                outage = error.problem.reason
+            time.sleep(_SCAN_EVERY_S)
+    except KeyboardInterrupt:
+        print_note("Stopped.")
+
+
+def _report(path: Path, outcome: Any, as_json: bool) -> dict[str, Any]:
+    """Say how one file fared, and return that as JSON values."""
+    if isinstance(outcome, Exception):
+        text = str(outcome)
+        if isinstance(outcome, OSError):
+            text = f"{path}: {outcome.strerror}. Check the path and its permissions."
+        print_error(text)
+        return {"file": str(path), "error": text}
+    entry = {"file": str(path), **plain(outcome)}
+    print_warnings(map(problem_text, entry["message"]["warnings"] + entry["waiting_reasons"]))
+    if not as_json:
+        counts = {
+            "tracks accepted": outcome.accepted_track_count,
+            "already known": outcome.duplicate_track_count,
+            "waiting": outcome.waiting_track_count,
+            "references" if outcome.message.reference else "priors": outcome.message.orbit_count,
+        }
+        listed = ", ".join(f"{what}: {count}" for what, count in counts.items() if count)
+        verb = "was already stored" if outcome.repeated else "stored"
+        print(printable(f"{path} {verb} as {outcome.message.name} ({listed})"), flush=True)
+    return entry

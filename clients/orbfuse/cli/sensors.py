@@ -1,0 +1,112 @@
+"""``orbfuse sensors``."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from orbfuse.cli._options import Json
+from orbfuse.cli._output import print_json, print_note, print_warnings
+from orbfuse.cli._service import (
+    Limit,
+    brief_time,
+    group,
+    plain,
+    print_entry,
+    print_list,
+    problem_text,
+)
+
+if TYPE_CHECKING:
+    from orbfuse.client import Client
+
+SensorId = Annotated[str, typer.Argument(metavar="ID", help="The sensor.")]
+Centre = Annotated[str | None, typer.Option(help="The centre that owns it; administrators only.")]
+Shared = Annotated[
+    bool | None, typer.Option("--shared/--private", help="Whether other centres see its data.")
+]
+
+
+def register(app: typer.Typer) -> None:
+    """Add the command."""
+    text = "Register sensors with the service, and see how far each is trusted."
+    commands = {"list": _list, "show": _show, "history": _history}
+    group(app, "sensors", text, import_=_import, **commands, update=_update, delete=_delete)
+
+
+def _import(
+    client: "Client",
+    file: Annotated[Path, typer.Argument(help="A sensors file.")],
+    centre: Centre = None,
+    shared: Shared = None,
+    as_json: Json = False,
+) -> None:
+    """Add or replace the sensors of a sensors file."""
+    from orbfuse_ccsds.files import list_files
+
+    imported = []
+    for path in list_files([file]):
+        response = plain(client.import_sensors(path, centre=centre or "", shared=shared))
+        print_warnings(map(problem_text, response["warnings"]))
+        imported += response["sensors"]
+    if as_json:
+        print_json(imported)
+    else:
+        print(f"Sensors imported: {len(imported)}")
+
+
+def _list(client: "Client", as_json: Json = False) -> None:
+    """List the sensors, with their stage and biases."""
+    columns = {
+        "Sensor": lambda sensor: sensor["id"],
+        "Stage": lambda sensor: sensor["trust"]["stage"] if sensor["trust"] else "unverified",
+        "Biases": lambda sensor: _biases(sensor["trust"]),
+        "Measurements": lambda sensor: sensor["measurement_count"],
+        "Last track (UTC)": lambda sensor: brief_time(sensor["last_track_time"]),
+        "Centre": lambda sensor: sensor["centre"] or None,
+        "Shared": lambda sensor: "yes" if sensor["shared"] else "no",
+    }
+    print_list("Sensors", client.sensors(), columns, as_json)
+
+
+def _show(client: "Client", sensor_id: SensorId, as_json: Json = False) -> None:
+    """Show a sensor's stage, biases and noise, as summary.json has them."""
+    print_entry(f"Sensor {sensor_id}", client.sensor_summary(sensor_id), as_json)
+
+
+def _history(
+    client: "Client", sensor_id: SensorId, limit: Limit = 50, as_json: Json = False
+) -> None:
+    """List a sensor's assessments, newest first."""
+    columns = {
+        "Time (UTC)": lambda trust: brief_time(trust["create_time"]),
+        "Calibration": lambda trust: trust["calibration_version"],
+        "Stage": lambda trust: trust["stage"],
+        "Biases": _biases,
+        "Reason": lambda trust: trust["reason"],
+    }
+    print_list(f"History of {sensor_id}", client.trust_history(sensor_id), columns, as_json, limit)
+
+
+def _update(
+    client: "Client", sensor_id: SensorId, centre: Centre = None, shared: Shared = None
+) -> None:
+    """Change whether a sensor is shared, or who owns it."""
+    if centre is None and shared is None:
+        raise typer.BadParameter("Give --shared, --private or --centre.")
+    client.update_sensor(sensor_id, centre=centre, shared=shared)
+    print_note(f"Updated {sensor_id}")
+
+
+def _delete(client: "Client", sensor_id: SensorId) -> None:
+    """Remove a sensor that has no tracks."""
+    client.delete_sensor(sensor_id)
+    print_note(f"Deleted {sensor_id}")
+
+
+def _biases(trust: dict[str, Any] | None) -> str | None:
+    texts = [
+        f"{bias['kind']} {bias['value']:.4g} ± {bias['sigma']:.2g} {bias['unit'].replace('_', '/')}"
+        for bias in (trust["biases"] if trust else ())
+    ]
+    return "; ".join(texts) or None
