@@ -4,27 +4,28 @@ import math
 
 from orbfuse_fusion.arrays import Floats, Ints
 from orbfuse_fusion.compiled import lean_kernel, part
-from orbfuse_fusion.dynamics.forces import (
-    COEFFICIENTS,
-    PUSHES,
-    TRIAL,
-    accelerate,
-    burn_push,
-    height_m,
-    vector_at,
-)
-from orbfuse_fusion.dynamics.model import POLE, SKY_STEP_S, SUN, Model
-from orbfuse_fusion.dynamics.runge_kutta import (
-    ACCELERATION,
-    END_STAGE,
+from orbfuse_fusion.dynamics.collocation import (
+    ACCELERATIONS,
+    AREAS,
+    FAILED,
+    FEWEST_NODES,
+    MOST_NODES,
+    NODES,
+    PLACES,
     POSITION,
-    STAGES,
+    PUSH,
     VELOCITY,
+    advance,
+    felt_degree,
     fit_curve,
+    least_radius_m,
     on_curve,
-    prepare_stage,
-    step_error_m,
+    place_end,
+    take_step,
 )
+from orbfuse_fusion.dynamics.forces import burn_push, main_acceleration
+from orbfuse_fusion.dynamics.geometry import height_m, vector_at
+from orbfuse_fusion.dynamics.model import SKY_STEP_S, SUN, Z_AXIS, Model
 from orbfuse_fusion.dynamics.shadow import step_to_edge
 from orbfuse_fusion.dynamics.simd import (
     WIDTH,
@@ -35,19 +36,24 @@ from orbfuse_fusion.dynamics.simd import (
     lane,
     least,
     load,
+    maximum,
     pack,
+    sqrt,
     store,
     vector,
 )
+from orbfuse_fusion.earth.constants import EARTH_RADIUS_M, EARTH_ROTATION_RAD_S
 
 # How a lane ended: the first column of ``fates``. The second holds the time.
 FLYING, DECAYED, DIVERGED = 0, 1, 2
 
 _SHORTEST_STEP_S = 1e-6
 # No step turns an orbit by more than this, so that the search for the shadow holds.
-_LONGEST_STEP_RAD = 0.4
-# Near the floor steps are short, so that no lane dips under it and out again unseen.
-_NEAR_FLOOR_M, _NEAR_FLOOR_STEP_S = 30e3, 10.0
+_LONGEST_STEP_RAD = 0.5
+# Steps follow waves of at least this many cycles an orbit, for drag and eccentricity.
+_FEWEST_CYCLES = 30.0
+# With n nodes, a step follows a wave through _RAD_A_NODE n - _RAD_LOST radians of its phase.
+_RAD_A_NODE, _RAD_LOST = 2.6, 6.0
 # A flight may take this many steps, and one more for each second that it lasts.
 _SPARE_STEPS = 200_000
 
@@ -61,7 +67,7 @@ def integrate(
     tai_ns: Ints,
     floor_m: float,
     work: Floats,
-    now: Floats,
+    sky: Floats,
     out: Floats,
     fates: Ints,
 ) -> int:
@@ -72,7 +78,7 @@ def integrate(
     _place(states, parameters, work)
     origin_s = (start_tai_ns - model.origin_tai_ns) / 1e9
     sign = 1.0 if tai_ns[tai_ns.shape[0] - 1] >= start_tai_ns else -1.0
-    pole = vector_at(model.sky[int(origin_s / SKY_STEP_S)], POLE + 6)
+    pole = vector_at(model.sky[int(origin_s / SKY_STEP_S)], Z_AXIS)
     flying = _screen(work, pole, floor_m, start_tai_ns, fates)
     leg_tai_ns, done = start_tai_ns, 0
     while flying:
@@ -88,7 +94,7 @@ def integrate(
             _kick(model.burn_tai_ns, model.burns, leg_tai_ns, sign, work)
         end_tai_ns = _next_break(model.burn_tai_ns, leg_tai_ns, tai_ns[tai_ns.shape[0] - 1])
         done, flying = _leg(
-            model, leg_tai_ns, end_tai_ns, tai_ns, done, floor_m, work, now, out, fates
+            model, leg_tai_ns, end_tai_ns, tai_ns, done, floor_m, work, sky, out, fates
         )
         leg_tai_ns = end_tai_ns
     return len(states) - flying
@@ -103,134 +109,79 @@ def _leg(
     done: int,
     floor_m: float,
     work: Floats,
-    now: Floats,
+    sky: Floats,
     out: Floats,
     fates: Ints,
 ) -> tuple[int, int]:
     """Fly a stretch in which no burn starts or ends. Return the outputs done and lanes flying."""
     origin_s, span_s = (start_tai_ns - model.origin_tai_ns) / 1e9, (end_tai_ns - start_tai_ns) / 1e9
-    middle_s, time_s, flying = origin_s + 0.5 * span_s, 0.0, _refill(work, fates)
-    wanted_s, budget = 0.0, _SPARE_STEPS + abs(span_s)
-    known = 0  # How many stages hold their acceleration already.
+    time_s, flying, budget = 0.0, _refill(work, fates), _SPARE_STEPS + abs(span_s)
+    # The frequency that failed steps have shown to be needed. It is forgotten again by degrees.
+    learned_rad_s = 0.0
     while flying and time_s != span_s:
-        step_s, stage, dense, error = 0.0, known, False, 0.0
-        if known:
-            step_s = _choose_step(
-                model, work, now, origin_s + time_s, wanted_s, span_s - time_s, floor_m
-            )
-        # One loop runs the first stage, those of the step, and those of the dense output.
-        while stage < STAGES:
-            offset_s = prepare_stage(work, stage, step_s)
-            if stage == END_STAGE:
-                error = _worst_error(work, step_s, model.gm_m3_s2) / model.tolerance_m
-                output_s = (tai_ns[done] - start_tai_ns) / 1e9 - time_s
-                dense = abs(output_s) < abs(step_s) or _lowest_m(work, TRIAL, now) < floor_m
-                if error > 1.0 or (step_s == span_s - time_s and not dense):
-                    break
-            row = VELOCITY + stage
-            accelerate(model, origin_s + time_s + offset_s, middle_s, work, row, row + STAGES, now)
-            if stage == 0 or (stage == END_STAGE and not dense):
-                break
-            stage += 1
-        known = 1
-        if stage == 0:
-            continue
-        budget -= 1.0
-        wanted_s = _next_step_s(wanted_s, abs(step_s), error)
-        reached_tai_ns = start_tai_ns + int(time_s * 1e9)
-        if budget < 0.0 or (error > 1.0 and wanted_s < _SHORTEST_STEP_S):
-            _stop_worst(work, step_s, model.gm_m3_s2, reached_tai_ns, fates)
-            flying, known, wanted_s = _refill(work, fates), 0, 0.0
+        step_s, n = _choose_step(model, work, origin_s + time_s, span_s - time_s, learned_rad_s)
+        error = take_step(model, origin_s + time_s, step_s, n, work, sky)
+        reached_tai_ns, budget = start_tai_ns + int(time_s * 1e9), budget - 1.0
+        if budget < 0.0 or (error > 1.0 and abs(step_s) < _SHORTEST_STEP_S):
+            _stop_worst(work, reached_tai_ns, fates)
+            flying, learned_rad_s = _refill(work, fates), 0.0
             budget = budget if budget > 0.0 else 0.01 * _SPARE_STEPS + abs(span_s - time_s)
-        elif error <= 1.0:
-            landed = False
-            if dense:
-                fit_curve(work, step_s)
+        elif error > 1.0:
+            learned_rad_s = 1.5 * (_RAD_A_NODE * n - _RAD_LOST) / abs(step_s)
+        else:
+            place_end(work, step_s, n)
+            low = least_radius_m(work, PLACES, n + 1) < EARTH_RADIUS_M + floor_m
+            if low or abs((tai_ns[done] - start_tai_ns) / 1e9 - time_s) < abs(step_s):
+                fit_curve(work, step_s, n)
                 done = _write_within(
-                    work, tai_ns, done, start_tai_ns, time_s, step_s, end_tai_ns, out
+                    work, n, tai_ns, done, start_tai_ns, time_s, step_s, end_tai_ns, out
                 )
-                landed = _stop_landed(work, now, floor_m, reached_tai_ns, step_s, fates)
-                # The last three stages have overwritten the trial position.
-                prepare_stage(work, END_STAGE, step_s)
-            _advance(work)
+            if low:
+                _stop_landed(
+                    work, n, vector_at(sky[0], Z_AXIS), floor_m, reached_tai_ns, step_s, fates
+                )
+            advance(work, step_s, n)
+            flying = _refill(work, fates) if low else flying
             time_s = span_s if step_s == span_s - time_s else time_s + step_s
-            if landed:
-                flying, known = _refill(work, fates), 0
+            learned_rad_s *= 0.8 if error < 0.01 else 0.98
     return done, flying
 
 
 @part
 def _choose_step(
-    model: Model,
-    work: Floats,
-    now: Floats,
-    time_s: float,
-    wanted_s: float,
-    left_s: float,
-    floor_m: float,
-) -> float:
-    """Return the next step, signed like ``left_s``; with no ``wanted_s``, a first guess."""
-    position = _first_lane(work, POSITION)
-    radius_m = math.sqrt(lane(dot(position, position), 0))
-    radian_s = radius_m * math.sqrt(radius_m / model.gm_m3_s2)
-    size_s = (
-        wanted_s if wanted_s else radian_s * 3.0 * math.pow(model.tolerance_m / radius_m, 0.125)
+    model: Model, work: Floats, time_s: float, left_s: float, learned_rad_s: float
+) -> tuple[float, int]:
+    """Return the next step, signed like ``left_s``, and its number of nodes."""
+    lowest_m = least_radius_m(work, POSITION, 1)
+    squared = pack(model.gm_m3_s2 / lowest_m)
+    for p in range(work.shape[1]):
+        squared = maximum(squared, dot(load(work, VELOCITY, p), load(work, VELOCITY, p)))
+    turning_rad_s = greatest(sqrt(squared)) / lowest_m
+    cycles = felt_degree(model.degree, model.radius_m, lowest_m, model.resolved_decay)
+    wave_rad_s = max(
+        cycles * (turning_rad_s + EARTH_ROTATION_RAD_S),
+        _FEWEST_CYCLES * turning_rad_s,
+        learned_rad_s,
     )
-    if size_s > _LONGEST_STEP_RAD * radian_s:
-        size_s = _LONGEST_STEP_RAD * radian_s
-    if size_s > _NEAR_FLOOR_STEP_S and _lowest_m(work, POSITION, now) < floor_m + _NEAR_FLOOR_M:
-        size_s = _NEAR_FLOOR_STEP_S
-    step_s = left_s if 1.05 * size_s >= abs(left_s) else math.copysign(size_s, left_s)
-    if not model.radiation_pressure:
-        return step_s
-    row = int(time_s / SKY_STEP_S) + 1
-    earlier = vector_at(model.sky[row], SUN)
-    rate = (vector_at(model.sky[row + 1], SUN) - earlier) * (1 / SKY_STEP_S)
-    sun = earlier + rate * (time_s - (row - 1) * SKY_STEP_S)
-    velocity, pull = _first_lane(work, VELOCITY), _first_lane(work, ACCELERATION)
-    edge_s = step_to_edge(position, velocity, pull, sun, rate, step_s)
-    return edge_s if abs(edge_s) < abs(step_s) - _SHORTEST_STEP_S else step_s
-
-
-@part
-def _next_step_s(wanted_s: float, taken_s: float, error: float) -> float:
-    factor = 0.85 / math.pow(error + 1e-20, 0.125)
-    factor = 0.2 if factor < 0.2 else 2.0 if factor > 2.0 else factor
-    # A step that was cut short at an edge says nothing against the longer one.
-    if error <= 1.0 and factor >= 1.0 and taken_s * factor < wanted_s:
-        return wanted_s
-    return taken_s * factor
+    size_s = min(
+        (_RAD_A_NODE * MOST_NODES - _RAD_LOST) / wave_rad_s, _LONGEST_STEP_RAD / turning_rad_s
+    )
+    step_s = left_s if size_s >= abs(left_s) else math.copysign(size_s, left_s)
+    if model.radiation_pressure:
+        row = int(time_s / SKY_STEP_S) + 1
+        earlier, pole = vector_at(model.sky[row], SUN), vector_at(model.sky[row], Z_AXIS)
+        rate = (vector_at(model.sky[row + 1], SUN) - earlier) * (1 / SKY_STEP_S)
+        sun = earlier + rate * (time_s - (row - 1) * SKY_STEP_S)
+        position, velocity = _first_lane(work, POSITION), _first_lane(work, VELOCITY)
+        pull = main_acceleration(model.gm_m3_s2, model.oblateness_m2, position, pole)
+        step_s = step_to_edge(position, velocity, pull, sun, rate, step_s, 1.0 / turning_rad_s)
+    n = math.ceil((wave_rad_s * abs(step_s) + _RAD_LOST) / _RAD_A_NODE)
+    return step_s, FEWEST_NODES if n < FEWEST_NODES else MOST_NODES if n > MOST_NODES else n
 
 
 @part
 def _first_lane(work: Floats, row: int) -> Vector:
     return vector(load(work, row, 0, 0, 0), load(work, row, 0, 1, 0), load(work, row, 0, 2, 0))
-
-
-@part
-def _worst_error(work: Floats, step_s: float, gm_m3_s2: float) -> float:
-    worst = 0.0
-    for p in range(work.shape[1]):
-        error = greatest(step_error_m(work, p, step_s, gm_m3_s2))
-        worst = error if error > worst else worst
-    return worst
-
-
-@part
-def _lowest_m(work: Floats, row: int, now: Floats) -> float:
-    lowest, pole = math.inf, vector_at(now, POLE + 6)
-    for p in range(work.shape[1]):
-        height = least(height_m(load(work, row, p), pole))
-        lowest = height if height < lowest else lowest
-    return lowest
-
-
-@part
-def _advance(work: Floats) -> None:
-    for p in range(work.shape[1]):
-        store(load(work, TRIAL, p), work, POSITION, p)
-        store(load(work, VELOCITY + END_STAGE, p), work, VELOCITY, p)
-        store(load(work, ACCELERATION + END_STAGE, p), work, ACCELERATION, p)
 
 
 @part
@@ -240,8 +191,8 @@ def _place(states: Floats, parameters: Floats, work: Floats) -> None:
         for axis in range(3):
             store(load(states, i, axis), work, POSITION, p, axis, j)
             store(load(states, i, 3 + axis), work, VELOCITY, p, axis, j)
-            store(load(parameters, i, axis), work, COEFFICIENTS, p, axis, j)
-            store(load(parameters, i, 2 + axis), work, PUSHES, p, axis, j)
+            store(load(parameters, i, axis), work, AREAS, p, axis, j)
+            store(load(parameters, i, 2 + axis), work, PUSH, p, axis, j)
 
 
 @part
@@ -258,6 +209,7 @@ def _write(position: Vector, velocity: Vector, p: int, out: Floats, row: int) ->
 @part
 def _write_within(
     work: Floats,
+    n: int,
     tai_ns: Ints,
     done: int,
     start_tai_ns: int,
@@ -272,7 +224,7 @@ def _write_within(
         if fraction > 1.0:
             break
         for p in range(work.shape[1]):
-            position, velocity = on_curve(work, p, pack(fraction))
+            position, velocity = on_curve(work, p, step_s, n, pack(fraction))
             _write(position, velocity, p, out, done)
         done += 1
     return done
@@ -311,7 +263,7 @@ def _screen(work: Floats, pole: Vector, floor_m: float, tai_ns: int, fates: Ints
     for i in range(fates.shape[0]):
         p, j = i // WIDTH, i % WIDTH
         position, velocity = load(work, POSITION, p), load(work, VELOCITY, p)
-        areas, pushes = load(work, COEFFICIENTS, p), load(work, PUSHES, p)
+        areas, pushes = load(work, AREAS, p), load(work, PUSH, p)
         size = (
             dot(position, position) * 1e-10
             + dot(velocity, velocity)
@@ -330,37 +282,37 @@ def _screen(work: Floats, pole: Vector, floor_m: float, tai_ns: int, fates: Ints
 
 @part
 def _stop_landed(
-    work: Floats, now: Floats, floor_m: float, tai_ns: int, step_s: float, fates: Ints
-) -> bool:
-    """Stop the lanes that end a step under the floor, each at its own time, found by bisection."""
-    landed, pole = False, vector_at(now, POLE + 6)
+    work: Floats, n: int, pole: Vector, floor_m: float, tai_ns: int, step_s: float, fates: Ints
+) -> None:
+    """Stop the lanes that go under the floor in a step, each at its own time, by bisection."""
     for p in range(work.shape[1]):
-        last = height_m(on_curve(work, p, pack(1.0))[0], pole)
-        if least(last) < floor_m:
-            fraction, width = pack(0.5), 0.25
-            for _ in range(30):
-                height = height_m(on_curve(work, p, fraction)[0], pole)
-                fraction += if_less(height, floor_m, -width, width)
-                width *= 0.5
-            for j in range(WIDTH):
-                i = p * WIDTH + j
-                if i < fates.shape[0] and fates[i, 0] == FLYING and lane(last, j) < floor_m:
-                    fates[i, 0], fates[i, 1] = (
-                        DECAYED,
-                        tai_ns + int(lane(fraction, j) * step_s * 1e9),
-                    )
-                    landed = True
-    return landed
+        under = pack(2.0)
+        for i in range(n, -1, -1):
+            height = height_m(load(work, PLACES + i, p), pole)
+            under = if_less(height, floor_m, load(NODES, n, i), under)
+        if least(under) > 1.0:
+            continue
+        fraction, width = 0.5 * under, 0.25 * under
+        for _ in range(30):
+            height = height_m(on_curve(work, p, step_s, n, fraction)[0], pole)
+            fraction += width * if_less(height, floor_m, -1.0, 1.0)
+            width *= 0.5
+        for j in range(WIDTH):
+            i = p * WIDTH + j
+            if i < fates.shape[0] and fates[i, 0] == FLYING and lane(under, j) <= 1.0:
+                fates[i, 0], fates[i, 1] = DECAYED, tai_ns + int(lane(fraction, j) * step_s * 1e9)
 
 
 @part
-def _stop_worst(work: Floats, step_s: float, gm_m3_s2: float, tai_ns: int, fates: Ints) -> None:
-    """Give up the lane that holds the others back."""
+def _stop_worst(work: Floats, tai_ns: int, fates: Ints) -> None:
+    """Give up the lane that holds the others back: the one pushed hardest."""
     worst, culprit = -1.0, 0
     for i in range(fates.shape[0]):
-        error = lane(step_error_m(work, i // WIDTH, step_s, gm_m3_s2), i % WIDTH)
-        if fates[i, 0] == FLYING and error > worst:
-            worst, culprit = error, i
+        acceleration = load(work, ACCELERATIONS, i // WIDTH)
+        squared = dot(acceleration, acceleration)
+        size = lane(if_less(squared, FAILED, squared, FAILED), i % WIDTH)
+        if fates[i, 0] == FLYING and size > worst:
+            worst, culprit = size, i
     fates[culprit, 0], fates[culprit, 1] = DIVERGED, tai_ns
 
 

@@ -16,6 +16,8 @@ INERTIAL_AXES, RTN_AXES, TNW_AXES = range(3)
 # TIRS, the Earth rotation angle less its nominal growth, the Sun, the Moon and the tidal terms.
 POLE, WOBBLE, ANGLE, SUN, MOON, TIDES = 0, 9, 18, 19, 22, 25
 SKY_STEP_S = 1800
+# In a row that has been read for one time, the axes of ITRF stand in place of the first rotation.
+X_AXIS, Y_AXIS, Z_AXIS = POLE, POLE + 3, POLE + 6
 
 # Columns of ``Model.burns``. The push is the change of velocity of an impulse, or else thrust
 # over the first mass; the loss is the share of that mass that the burn uses.
@@ -36,7 +38,10 @@ class Model(NamedTuple):
     """Tables and switches. Times in seconds count from ``origin_tai_ns``.
 
     Attributes:
-        terms: The static field, as ``harmonics.arrange`` lays it out.
+        oblateness_m2: 3/2 J2 R².
+        terms: The static field without J2, as ``harmonics.arrange`` lays it out.
+        resolved_decay: Steps are short enough to follow the degrees n at which (R / r)^n is
+            above e to minus this.
         tide_degree: Zero for no tides.
         sky: What depends on time alone; row i holds time (i - 1) ``SKY_STEP_S``.
         air: Cubic B-spline coefficients in height, shape (times, ``AIR_CELLS`` + 3,
@@ -48,6 +53,7 @@ class Model(NamedTuple):
     origin_tai_ns: int
     gm_m3_s2: float
     radius_m: float
+    oblateness_m2: float
     degree: int
     terms: Floats
     tide_degree: int
@@ -61,3 +67,4 @@ class Model(NamedTuple):
     burn_tai_ns: Ints
     burns: Floats
     tolerance_m: float
+    resolved_decay: float

@@ -10,6 +10,7 @@ from orbfuse_ccsds.errors import Problem
 from orbfuse_fusion.arrays import Bools, Floats, Ints
 from orbfuse_fusion.dynamics import tables
 from orbfuse_fusion.dynamics.body import Axes, Body
+from orbfuse_fusion.dynamics.collocation import MOST_NODES, ROWS
 from orbfuse_fusion.dynamics.elements import perigee_radius_m
 from orbfuse_fusion.dynamics.environment import Environment, check_degree
 from orbfuse_fusion.dynamics.integrator import DECAYED, FLYING, integrate
@@ -22,7 +23,6 @@ from orbfuse_fusion.dynamics.model import (
     RADIATION,
     Model,
 )
-from orbfuse_fusion.dynamics.runge_kutta import ROWS
 from orbfuse_fusion.dynamics.simd import WIDTH
 from orbfuse_fusion.dynamics.tidal_field import OCEAN_DEGREE, SOLID_DEGREE
 from orbfuse_fusion.earth.constants import EARTH_RADIUS_M, MOON_GM_M3_S2, SUN_GM_M3_S2
@@ -41,7 +41,9 @@ _LEAST_DEGREE, _GREATEST_DEGREE = 8, 70
 # Unless it is set, drag acts on orbits whose perigee is lower than this.
 _DRAG_PERIGEE_M = 2000e3
 # The error allowed in a step, as a share of the error allowed in a day.
-_STEP_SHARE = 1e-3
+_STEP_SHARE = 1e-2
+# About how far in a day the high harmonics would move an orbit that skimmed the ground.
+_RESOLVED_M = 3000.0
 _NO_BODY = Body()
 
 
@@ -176,7 +178,7 @@ class Propagator:
             raise ValueError("states must have the shape (lanes, 6), and parameters (lanes, 5)")
         self._cover(start_tai_ns, int(tai_ns[-1]))
         work = np.empty((ROWS, -(-lanes // WIDTH), 3, WIDTH))
-        now = np.empty(self._model.sky.shape[1])
+        sky = np.empty((MOST_NODES, self._model.sky.shape[1]))
         out, fates = np.empty((len(tai_ns), lanes, 6)), np.empty((lanes, 2), dtype=np.int64)
         stopped = integrate(
             self._model,
@@ -186,7 +188,7 @@ class Propagator:
             tai_ns,
             float(floor_m),
             work,
-            now,
+            sky,
             out,
             fates,
         )
@@ -216,12 +218,16 @@ class Propagator:
         if self.has_drag:
             air = tables.air_rows(earth, forces.atmosphere, first_day, days)
         burn_tai_ns, burns = tables.burn_tables(self.body)
+        oblateness_m2, terms = tables.static_terms(
+            field, self.gravity_degree, forces.tides, self._field_day
+        )
         model = Model(
             origin_tai_ns=first_day * DAY_NS,
             gm_m3_s2=field.gm_m3_s2,
             radius_m=field.radius_m,
+            oblateness_m2=oblateness_m2,
             degree=self.gravity_degree,
-            terms=tables.static_terms(field, self.gravity_degree, forces.tides, self._field_day),
+            terms=terms,
             tide_degree=tide_degree,
             sky=tables.sky_table(earth, tide_degree, field.radius_m, first_day, days),
             air=air,
@@ -233,6 +239,7 @@ class Propagator:
             burn_tai_ns=burn_tai_ns,
             burns=burns,
             tolerance_m=_STEP_SHARE * forces.tolerance_m,
+            resolved_decay=math.log(_RESOLVED_M / forces.tolerance_m),
         )
         return model, (first_day + days) * DAY_NS - 10**6
 

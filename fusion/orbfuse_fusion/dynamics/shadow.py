@@ -21,6 +21,8 @@ from orbfuse_fusion.earth.constants import EARTH_GM_M3_S2, EARTH_RADIUS_M, SUN_R
 
 # An edge this near the start of a step has just been reached.
 _EDGE_REACHED_S = 0.2
+# The search samples the orbit this finely. A briefer eclipse hides little of the Sun.
+_SAMPLE_RAD = 0.01
 
 
 @part
@@ -61,7 +63,13 @@ def sunlit_share(position: Vector, sun: Vector) -> Pack:
 
 @part
 def step_to_edge(
-    position: Vector, velocity: Vector, pull: Vector, sun: Vector, sun_rate: Vector, step_s: float
+    position: Vector,
+    velocity: Vector,
+    pull: Vector,
+    sun: Vector,
+    sun_rate: Vector,
+    step_s: float,
+    radian_s: float,
 ) -> float:
     """Shorten a step so that it ends where an object meets an edge of the penumbra.
 
@@ -85,10 +93,9 @@ def step_to_edge(
     for i in range(WIDTH):
         fractions = with_lane(fractions, i, i / (WIDTH - 1))
     start_s = math.copysign(_EDGE_REACHED_S, step_s)
-    width_s = step_s - start_s
-    if width_s * step_s <= 0.0:
-        return step_s
-    while abs(width_s) > 0.1 * _EDGE_REACHED_S:
+    width_s = math.copysign((WIDTH - 1) * _SAMPLE_RAD * radian_s, step_s)
+    found = False
+    while abs(start_s) < abs(step_s) and abs(width_s) > 0.1 * _EDGE_REACHED_S:
         t = start_s + width_s * fractions
         ahead = position + t * (
             velocity + t * (0.5 * pull + t * (third + t * (fourth + t * fifth)))
@@ -97,8 +104,12 @@ def step_to_edge(
         zone = if_less(penumbra, 0.0, 0.0, if_less(umbra, 0.0, 1.0, 2.0))
         change = zone - lane(zone, 0)
         first = least(if_less(0.0, change * change, fractions, 2.0))
-        if first > 1.0:
-            return start_s + width_s
-        start_s += width_s * (first - 1 / (WIDTH - 1))
-        width_s /= WIDTH - 1
-    return start_s + width_s
+        if first <= 1.0:
+            start_s += width_s * (first - 1 / (WIDTH - 1))
+            width_s, found = width_s / (WIDTH - 1), True
+        elif found:
+            break
+        else:
+            start_s += width_s
+    edge_s = start_s + width_s
+    return edge_s if found and abs(edge_s) < abs(step_s) - _EDGE_REACHED_S else step_s

@@ -23,16 +23,19 @@ _AIR_ROWS_A_DAY = 86_400 // AIR_STEP_S
 
 
 @lru_cache(maxsize=256)
-def static_terms(field: GravityField, degree: int, tides: bool, day: int) -> Floats:
-    """Return ``Model.terms``, in the tide system that the other forces assume."""
+def static_terms(field: GravityField, degree: int, tides: bool, day: int) -> tuple[float, Floats]:
+    """Return a model's oblateness and terms, in the tide system that it needs."""
     coefficients = field.coefficients(ORIGIN_MJD + day)[:, : degree + 1, : degree + 1]
+    oblateness_m2 = 0.0
     if degree >= 2:
         # The Sun and the Moon bring the permanent tide, and the solid tides the Earth's answer.
         if field.tide_system == "mean_tide":
             coefficients[0, 2, 0] -= tidal_field.PERMANENT_TIDE
         if tides and field.tide_system != "tide_free":
             coefficients[0, 2, 0] -= tidal_field.PERMANENT_RESPONSE
-    return arrange(coefficients)
+        oblateness_m2 = float(-1.5 * np.sqrt(5) * coefficients[0, 2, 0] * field.radius_m**2)
+        coefficients[0, 2, 0] = 0.0
+    return oblateness_m2, arrange(coefficients)
 
 
 @lru_cache(maxsize=8)
