@@ -25,6 +25,8 @@ from orbfuse_ccsds.messages.rdm import (
     RdmSpacecraftParameters,
 )
 from orbfuse_ccsds.messages.tdm import Tdm, TdmMetadata, TdmRecords, TdmSegment
+from orbfuse_ccsds.reading import Reading, read_bytes, read_file
+from orbfuse_ccsds.writing import Writing, write
 
 __all__ = [
     "AtmosphericReentry",
@@ -54,6 +56,7 @@ __all__ = [
     "Rdm",
     "RdmMetadata",
     "RdmSpacecraftParameters",
+    "Reading",
     "SpacecraftParameters",
     "StateVector",
     "Tdm",
@@ -62,4 +65,8 @@ __all__ = [
     "TdmSegment",
     "TleParameters",
     "UserDefined",
+    "Writing",
+    "read_bytes",
+    "read_file",
+    "write",
 ]

@@ -14,7 +14,8 @@ DAY_NS = 86_400 * SECOND_NS
 UNIX_MJD = 40_587
 _MJD_ORDINAL = dt.date(1858, 11, 17).toordinal()
 _PATTERN = re.compile(
-    r"(\d{4})-(?:(\d\d)-(\d\d)|(\d{3}))T(\d\d):(\d\d):(\d\d)(?:\.(\d*))?Z?", re.ASCII | re.I
+    r"(\d{4})-(?:(\d\d)-(\d\d)|(\d{3}))T(\d\d):(\d\d):(\d\d)(?:\.(\d*))?(?:Z|[+-]00:?00)?",
+    re.ASCII | re.IGNORECASE,
 )
 
 

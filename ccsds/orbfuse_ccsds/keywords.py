@@ -17,6 +17,7 @@ class Key:
             A mapping from participant to value has the keyword followed by ``_1`` to ``_5``.
         unit: The standard's unit; or one for each keyword, parted by blanks.
         within: The bounds that the standard sets, both allowed.
+        firm: A value out of bounds has no meaning and is refused; otherwise it only warns.
         choices: The values that the standard allows, parted by ``|``.
         upper: The value is a name whose letter case means nothing.
         since: The first version of the message that has the keyword.
@@ -26,6 +27,7 @@ class Key:
     names: str
     unit: str = ""
     within: tuple[float, float] = (-math.inf, math.inf)
+    firm: bool = False
     choices: str = ""
     upper: bool = False
     since: str = "1.0"

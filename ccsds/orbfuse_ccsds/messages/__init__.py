@@ -2,8 +2,8 @@
 
 A field annotated with a ``Key`` is a keyword, in the order of the standard; it is compulsory unless
 it has a default. A field annotated with a ``Child`` is a nested block. Both encodings are read and
-written from these annotations alone. ``source`` and ``line`` say where a value was read and take
-no part in comparisons.
+written from these annotations alone. ``source`` and ``line`` say where a value was read and, like
+``version``, take no part in comparisons.
 """
 
 from orbfuse_ccsds.messages.oem import Oem

@@ -59,10 +59,12 @@ class SpacecraftParameters:
     """Mass, areas and coefficients."""
 
     comments: tuple[str, ...] = ()
-    mass_kg: Annotated[float | None, Key("MASS", "kg", NOT_NEGATIVE)] = None
-    solar_rad_area_m2: Annotated[float | None, Key("SOLAR_RAD_AREA", "m**2", NOT_NEGATIVE)] = None
+    mass_kg: Annotated[float | None, Key("MASS", "kg", NOT_NEGATIVE, firm=True)] = None
+    solar_rad_area_m2: Annotated[
+        float | None, Key("SOLAR_RAD_AREA", "m**2", NOT_NEGATIVE, firm=True)
+    ] = None
     solar_rad_coeff: Annotated[float | None, Key("SOLAR_RAD_COEFF", "", NOT_NEGATIVE)] = None
-    drag_area_m2: Annotated[float | None, Key("DRAG_AREA", "m**2", NOT_NEGATIVE)] = None
+    drag_area_m2: Annotated[float | None, Key("DRAG_AREA", "m**2", NOT_NEGATIVE, firm=True)] = None
     drag_coeff: Annotated[float | None, Key("DRAG_COEFF", "", NOT_NEGATIVE)] = None
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
-_NOTE = re.compile(r"orbfuse: *(\w+) *= *(.+)")
+_NOTE = re.compile(r" *orbfuse: *(\w+) *= *(.+)")
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -79,7 +79,7 @@ class OemSegment:
 class Oem:
     """An ephemeris, in one time system."""
 
-    version: str = "2.0"
+    version: str = field(default="2.0", compare=False)
     header: Header = field(default_factory=Header)
     segments: tuple[OemSegment, ...]
     source: str = field(default="", compare=False)

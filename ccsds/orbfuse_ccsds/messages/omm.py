@@ -41,13 +41,15 @@ class MeanElements:
     comments: tuple[str, ...] = ()
     epoch: Annotated[Epoch, Key("EPOCH")]
     semi_major_axis_km: Annotated[float | None, Key("SEMI_MAJOR_AXIS", "km")] = None
-    mean_motion_rev_day: Annotated[float | None, Key("MEAN_MOTION", "rev/day", POSITIVE)] = None
-    eccentricity: Annotated[float, Key("ECCENTRICITY", "", NOT_NEGATIVE)]
-    inclination_deg: Annotated[float, Key("INCLINATION", "deg", (0, 180))]
+    mean_motion_rev_day: Annotated[
+        float | None, Key("MEAN_MOTION", "rev/day", POSITIVE, firm=True)
+    ] = None
+    eccentricity: Annotated[float, Key("ECCENTRICITY", "", NOT_NEGATIVE, firm=True)]
+    inclination_deg: Annotated[float, Key("INCLINATION", "deg", (0, 180), firm=True)]
     ra_of_asc_node_deg: Annotated[float, Key("RA_OF_ASC_NODE", "deg", ANGLE)]
     arg_of_pericenter_deg: Annotated[float, Key("ARG_OF_PERICENTER", "deg", ANGLE)]
     mean_anomaly_deg: Annotated[float, Key("MEAN_ANOMALY", "deg", ANGLE)]
-    gm_km3_s2: Annotated[float | None, Key("GM", "km**3/s**2", POSITIVE)] = None
+    gm_km3_s2: Annotated[float | None, Key("GM", "km**3/s**2", POSITIVE, firm=True)] = None
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -57,7 +59,7 @@ class TleParameters:
     comments: tuple[str, ...] = ()
     ephemeris_type: Annotated[int | None, Key("EPHEMERIS_TYPE")] = None
     classification_type: Annotated[str | None, Key("CLASSIFICATION_TYPE")] = None
-    norad_cat_id: Annotated[int | None, Key("NORAD_CAT_ID", "", (0, 999_999_999))] = None
+    norad_cat_id: Annotated[int | None, Key("NORAD_CAT_ID", "", (0, 999_999_999), firm=True)] = None
     element_set_no: Annotated[int | None, Key("ELEMENT_SET_NO", "", (0, 9999))] = None
     rev_at_epoch: Annotated[int | None, Key("REV_AT_EPOCH", "", NOT_NEGATIVE)] = None
     bstar_per_earth_radius: Annotated[float | None, Key("BSTAR", "1/ER")] = None
@@ -71,7 +73,7 @@ class TleParameters:
 class Omm:
     """One set of mean elements of one object."""
 
-    version: str = "2.0"
+    version: str = field(default="2.0", compare=False)
     header: Header = field(default_factory=Header)
     metadata: OmmMetadata
     elements: Annotated[MeanElements, Child("meanElements")]

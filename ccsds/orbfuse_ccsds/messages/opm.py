@@ -23,13 +23,13 @@ class KeplerianElements:
 
     comments: tuple[str, ...] = ()
     semi_major_axis_km: Annotated[float, Key("SEMI_MAJOR_AXIS", "km")]
-    eccentricity: Annotated[float, Key("ECCENTRICITY", "", NOT_NEGATIVE)]
-    inclination_deg: Annotated[float, Key("INCLINATION", "deg", (0, 180))]
+    eccentricity: Annotated[float, Key("ECCENTRICITY", "", NOT_NEGATIVE, firm=True)]
+    inclination_deg: Annotated[float, Key("INCLINATION", "deg", (0, 180), firm=True)]
     ra_of_asc_node_deg: Annotated[float, Key("RA_OF_ASC_NODE", "deg", ANGLE)]
     arg_of_pericenter_deg: Annotated[float, Key("ARG_OF_PERICENTER", "deg", ANGLE)]
     true_anomaly_deg: Annotated[float | None, Key("TRUE_ANOMALY", "deg", ANGLE)] = None
     mean_anomaly_deg: Annotated[float | None, Key("MEAN_ANOMALY", "deg", ANGLE)] = None
-    gm_km3_s2: Annotated[float, Key("GM", "km**3/s**2", POSITIVE)]
+    gm_km3_s2: Annotated[float, Key("GM", "km**3/s**2", POSITIVE, firm=True)]
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -38,7 +38,7 @@ class Manoeuvre:
 
     comments: tuple[str, ...] = ()
     ignition: Annotated[Epoch, Key("MAN_EPOCH_IGNITION")]
-    duration_s: Annotated[float, Key("MAN_DURATION", "s", NOT_NEGATIVE)]
+    duration_s: Annotated[float, Key("MAN_DURATION", "s", NOT_NEGATIVE, firm=True)]
     delta_mass_kg: Annotated[float, Key("MAN_DELTA_MASS", "kg", (-math.inf, 0))]
     ref_frame: Annotated[str, Key("MAN_REF_FRAME", upper=True)]
     delta_v_km_s: Annotated[Vector, Key("MAN_DV_1 MAN_DV_2 MAN_DV_3", "km/s")]
@@ -48,7 +48,7 @@ class Manoeuvre:
 class Opm:
     """One state of one object."""
 
-    version: str = "2.0"
+    version: str = field(default="2.0", compare=False)
     header: Header = field(default_factory=Header)
     metadata: OrbitMetadata
     state: Annotated[StateVector, Child("stateVector")]

@@ -205,7 +205,7 @@ class OdParameters:
 class Rdm:
     """One prediction of one re-entry. Its header needs a ``message_id``."""
 
-    version: str = "1.0"
+    version: str = field(default="1.0", compare=False)
     header: Header = field(default_factory=Header)
     metadata: RdmMetadata
     reentry: Annotated[AtmosphericReentry, Child("atmosphericReentryParameters")]

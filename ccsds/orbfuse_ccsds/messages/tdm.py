@@ -66,7 +66,7 @@ class TdmMetadata:
     )
     freq_offset_hz: Annotated[float | None, Key("FREQ_OFFSET", "Hz")] = None
     range_mode: Annotated[str | None, Key("RANGE_MODE", choices="COHERENT|CONSTANT|ONE_WAY")] = None
-    range_modulus: Annotated[float | None, Key("RANGE_MODULUS", "", NOT_NEGATIVE)] = None
+    range_modulus: Annotated[float | None, Key("RANGE_MODULUS", "", NOT_NEGATIVE, firm=True)] = None
     range_units: Annotated[str | None, Key("RANGE_UNITS", choices="km|s|RU")] = None
     angle_type: Annotated[str | None, Key("ANGLE_TYPE", upper=True)] = None
     reference_frame: Annotated[str | None, Key("REFERENCE_FRAME", upper=True)] = None
@@ -194,7 +194,7 @@ class TdmSegment:
 class Tdm:
     """Tracking data."""
 
-    version: str = "2.0"
+    version: str = field(default="2.0", compare=False)
     header: Header = field(default_factory=Header)
     segments: tuple[TdmSegment, ...]
     source: str = field(default="", compare=False)

@@ -1,0 +1,8 @@
+"""How much input is taken. Each limit lies well above real files."""
+
+MAX_BYTES = 256 * 2**20
+"""The size of a file, and its size after gunzip."""
+MAX_LINES = 10_000_000
+MAX_LINE_LENGTH = 65_536
+"""In formats made of lines; XML and JSON may be all on one."""
+MAX_XML_TAGS = 16_000_000

@@ -1,0 +1,1 @@
+"""From KVN and XML to messages."""

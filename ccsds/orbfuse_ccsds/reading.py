@@ -1,0 +1,118 @@
+"""Reading a file of any format that orbfuse knows, told by its content."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from os import PathLike
+
+from orbfuse_ccsds.checks import check
+from orbfuse_ccsds.errors import MessageError, Problem
+from orbfuse_ccsds.foreign.catalogue import read_csv, read_json
+from orbfuse_ccsds.foreign.tle import LOOKS_LIKE_LINE, read_tle
+from orbfuse_ccsds.log import Log
+from orbfuse_ccsds.messages import Message
+from orbfuse_ccsds.reader.kvn import read_kvn
+from orbfuse_ccsds.text import decode, read_limited, unpack
+
+_HEAD_LINES = 200
+# The first line that matches one of these tells the format.
+_SIGNS = {
+    "kvn": re.compile(r"CCSDS_\w+_VERS|META_START|(CREATION_DATE|ORIGINATOR)\s*=", re.IGNORECASE),
+    "csv": re.compile(r"(?=.*\bEPOCH\b).*\bRA[_ ]OF[_ ]ASC[_ ]NODE\b", re.IGNORECASE),
+    "tle": LOOKS_LIKE_LINE,
+}
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Reading:
+    """What a file holds.
+
+    Attributes:
+        messages: One or more.
+        warnings: What is against the rules, though its meaning is plain.
+        format: ``kvn``, ``xml``, ``tle``, ``json``, ``csv``, ``sp3``, ``cpf``, ``crd`` or ``iod``.
+        comments: Those of a combined NDM itself.
+    """
+
+    messages: tuple[Message, ...]
+    warnings: tuple[Problem, ...]
+    format: str
+    comments: tuple[str, ...] = ()
+
+
+def read_file(path: str | PathLike[str], *, strict: bool = False) -> Reading:
+    """Read a file; see `read_bytes`."""
+    return read_bytes(read_limited(path), str(path), strict=strict)
+
+
+def read_bytes(data: bytes, source: str = "", *, strict: bool = False) -> Reading:
+    """Read the content of a file, or raise `MessageError`.
+
+    Args:
+        data: In any format and encoding that orbfuse knows, gzipped or not.
+        source: The name by which messages, warnings and errors refer to the file.
+        strict: Refuse what would only warn.
+    """
+    log = Log(source)
+    data = unpack(data, source)
+    text, doubts = decode(data, source)
+    form = _format_of(text, log)
+    comments: Sequence[str] = ()
+    messages: Sequence[Message]
+    if form == "xml":
+        from orbfuse_ccsds.reader.xml import read_xml
+
+        messages, comments = read_xml(text, log)
+    else:
+        messages = _READERS[form](text, log)
+    if form in ("kvn", "xml", "json", "csv"):
+        for message in messages:
+            check(message, log)
+    if form == "kvn":
+        _check_ascii(data, log)
+    warnings = (*doubts, *log.warnings())
+    if strict and warnings:
+        first = warnings[0]
+        raise MessageError(first.reason, first.cause, first.remedy, source, first.line)
+    return Reading(
+        messages=tuple(messages), warnings=warnings, format=form, comments=tuple(comments)
+    )
+
+
+_READERS: dict[str, Callable[[str, Log], Sequence[Message]]] = {
+    "kvn": read_kvn,
+    "tle": read_tle,
+    "json": read_json,
+    "csv": read_csv,
+}
+
+
+def _format_of(text: str, log: Log) -> str:
+    head = text[:100_000].lstrip()
+    if not head and not text.strip():
+        raise log.refusal("FILE_EMPTY", "the file is empty", "Check that it was saved in full")
+    if head.startswith("<"):
+        return "xml"
+    if re.match(r"\[\s*[\[{\]]|\{\s*[\"}]", head):
+        return "json"
+    for line in head.split("\n")[:_HEAD_LINES]:
+        for form, sign in _SIGNS.items():
+            if sign.match(line[:1000].strip()):
+                return form
+    raise log.refusal(
+        "FORMAT_UNKNOWN",
+        "the content is of no format that orbfuse reads",
+        "Give a CCSDS TDM, OEM, OPM, OMM or RDM, or a TLE, SP3, CPF, CRD or IOD file",
+        1,
+    )
+
+
+def _check_ascii(data: bytes, log: Log) -> None:
+    if not data.isascii() or b"\0" in data:
+        place = next(re.finditer(rb"[^\x01-\x7f]", data)).start()
+        log.warn(
+            "NOT_ASCII",
+            "the file is not plain ASCII, as KVN must be",
+            "Replace the other characters, and save it without a byte-order mark",
+            data.count(b"\n", 0, place) + 1,
+        )

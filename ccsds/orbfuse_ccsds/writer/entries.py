@@ -1,0 +1,113 @@
+"""Blocks and columns as the texts that either encoding writes."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from orbfuse_ccsds.keywords import ANGLE, Keyword, keywords_of
+from orbfuse_ccsds.log import Log
+from orbfuse_ccsds.messages.common import UserDefined
+from orbfuse_ccsds.messages.oem import OemStates
+from orbfuse_ccsds.messages.tdm import DATA_CODES, DATA_KEYWORDS, TdmRecords
+from orbfuse_ccsds.reader.blocks import USER_PREFIX
+from orbfuse_ccsds.reader.values import parse_value
+
+UNKNOWN = "UNKNOWN"
+
+
+class Entry(NamedTuple):
+    """A keyword, the text of its value, and its unit."""
+
+    name: str
+    text: str
+    unit: str = ""
+
+
+def plain(text: str) -> str:
+    """Return text that stays on its line: whatever is not printable becomes a blank."""
+    return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)
+
+
+def comment_lines(comments: tuple[str, ...]) -> list[str]:
+    """Return comments as single lines of plain text."""
+    return [plain(line).rstrip() for text in comments for line in text.splitlines() or [""]]
+
+
+def number_text(value: float) -> str:
+    """Return the shortest text that reads back as the same number, always with a point."""
+    text = repr(value)
+    return text if "." in text else text.replace("e", ".0e")
+
+
+def values_of(block: Any) -> list[tuple[Keyword, Any]]:
+    """Return the keywords that have a value in a block, in the standard's order."""
+    found = []
+    for keyword in keywords_of(type(block)).values():
+        value = getattr(block, keyword.attribute)
+        if keyword.by_participant:
+            value = value.get(keyword.index)
+        elif keyword.index is not None:
+            value = value[keyword.index]
+        if value is not None:
+            found.append((keyword, value))
+    return found
+
+
+def entries_of(block: Any, log: Log) -> list[Entry]:
+    """Return the entries of a block; refuse a value that could not be read back."""
+    if isinstance(block, UserDefined):
+        return [
+            Entry(
+                USER_PREFIX + "_".join(plain(name).replace("=", " ").split()), plain(text).strip()
+            )
+            for name, text in block.parameters.items()
+        ]
+    entries = []
+    for keyword, value in values_of(block):
+        text = _text(keyword, value)
+        if text:
+            parse_value(keyword, text, "", None, log)
+        elif keyword.key.blank:
+            text = UNKNOWN
+            cause = f"{keyword.name} is not known and is written as {UNKNOWN}"
+            log.warn("VALUE_FILLED", cause, "Edit it if it matters")
+        elif keyword.required:
+            raise log.refusal("VALUE_MISSING", f"{keyword.name} is empty", "Give its value")
+        else:
+            continue
+        entries.append(Entry(keyword.name, text, keyword.unit))
+    return entries
+
+
+def _text(keyword: Keyword, value: Any) -> str:
+    if keyword.kind is float:
+        if keyword.key.within == ANGLE and math.isfinite(value) and not -360 <= value < 360:
+            value %= 360
+        return number_text(float(value))
+    if keyword.kind is tuple:
+        return ",".join(map(str, value))
+    return plain(str(value)).strip()
+
+
+def record_texts(records: TdmRecords) -> "zip[tuple[str, str, str]]":
+    """Return the keyword, time tag and value of each record, with angles in range."""
+    value = records.value
+    turned = (records.code <= DATA_CODES["ANGLE_2"]) & ((value < -180) | (value >= 360))
+    values = list(map(number_text, np.where(turned, value % 360, value).tolist()))
+    for row, digits in records.digits.items():
+        values[row] = digits
+    names = [DATA_KEYWORDS[code] for code in records.code.tolist()]
+    return zip(names, records.epochs.texts(), values, strict=True)
+
+
+def state_texts(states: OemStates) -> list[list[str]]:
+    """Return the epoch and the 6 or 9 numbers of each state."""
+    columns = [states.position_km, states.velocity_km_s]
+    if states.acceleration_km_s2 is not None:
+        columns.append(states.acceleration_km_s2)
+    rows = np.hstack(columns, dtype=np.float64).tolist()
+    return [
+        [epoch, *map(number_text, row[:6] if math.isnan(sum(row[6:])) else row)]
+        for epoch, row in zip(states.epochs.texts(), rows, strict=True)
+    ]

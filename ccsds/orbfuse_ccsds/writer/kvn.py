@@ -1,0 +1,79 @@
+"""Writing a message in Keyword = Value Notation."""
+
+import textwrap
+from typing import Any
+
+from orbfuse_ccsds.kinds import kind_of
+from orbfuse_ccsds.log import Log
+from orbfuse_ccsds.messages import Message
+from orbfuse_ccsds.messages.common import OemCovariance
+from orbfuse_ccsds.messages.oem import Oem, OemSegment
+from orbfuse_ccsds.messages.omm import Omm
+from orbfuse_ccsds.messages.tdm import Tdm, TdmSegment
+from orbfuse_ccsds.reader.kvn import LONGEST_LINE
+from orbfuse_ccsds.writer.entries import comment_lines, entries_of, record_texts, state_texts
+from orbfuse_ccsds.writer.mend import data_blocks
+
+
+def kvn_text(message: Message, log: Log) -> str:
+    """Return a mended message as text."""
+    lines = [f"CCSDS_{kind_of(message).name}_VERS = {message.version}"]
+    lines += _block(message.header, log)
+    if isinstance(message, Tdm | Oem):
+        for segment in message.segments:
+            lines += ["", "META_START", *_block(segment.metadata, log), "META_STOP"]
+            lines += _records(segment) if isinstance(segment, TdmSegment) else _states(segment, log)
+    else:
+        # Catalogues write an OMM without units, and its readers have come to expect none.
+        units = not isinstance(message, Omm)
+        for block in (message.metadata, *(block for _, block in data_blocks(message))):
+            lines += ["", *_block(block, log, units)]
+    text = "\n".join([*lines, ""])
+    if max(map(len, lines)) > LONGEST_LINE:
+        cause = f"a value makes its line longer than {LONGEST_LINE} characters"
+        log.warn("LINE_LONG", cause, "Shorten it, or use XML")
+    if not text.isascii():
+        cause = "the text has characters outside ASCII, which are written as UTF-8"
+        log.warn("NOT_ASCII", cause, "Replace them, or use XML")
+    return text
+
+
+def _comments(comments: tuple[str, ...]) -> list[str]:
+    width = LONGEST_LINE - len("COMMENT ")
+    return [
+        f"COMMENT {part}".rstrip()
+        for line in comment_lines(comments)
+        for part in ([line] if len(line) <= width else textwrap.wrap(line, width))
+    ]
+
+
+def _block(block: Any, log: Log, units: bool = False) -> list[str]:
+    return _comments(block.comments) + [
+        f"{name} = {text} [{unit}]" if unit and units else f"{name} = {text}".rstrip()
+        for name, text, unit in entries_of(block, log)
+    ]
+
+
+def _records(segment: TdmSegment) -> list[str]:
+    rows = [f"{name} = {tag} {value}" for name, tag, value in record_texts(segment.records)]
+    return ["DATA_START", *_comments(segment.comments), *rows, "DATA_STOP"]
+
+
+def _states(segment: OemSegment, log: Log) -> list[str]:
+    lines = ["", *_comments(segment.comments), *map(" ".join, state_texts(segment.states))]
+    if segment.covariances:
+        lines += ["", "COVARIANCE_START"]
+        for covariance in segment.covariances:
+            lines += _covariance(covariance, log)
+        lines.append("COVARIANCE_STOP")
+    return lines
+
+
+def _covariance(covariance: OemCovariance, log: Log) -> list[str]:
+    entries = entries_of(covariance, log)
+    numbers = [entry.text for entry in entries[-21:]]
+    return [
+        *_comments(covariance.comments),
+        *(f"{entry.name} = {entry.text}" for entry in entries[:-21]),
+        *(" ".join(numbers[row * (row - 1) // 2 :][:row]) for row in range(1, 7)),
+    ]
