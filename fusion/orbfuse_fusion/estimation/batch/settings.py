@@ -13,8 +13,6 @@ class BatchSettings(Section):
     Attributes:
         max_iterations: The most propagations that one stage of a fit may take.
         rejection_sigmas: A residual beyond this many times its sensor's scatter is left out.
-        estimate_radiation: Whether CrA/m is estimated; if not, it is considered.
-        estimate_drag: Whether CdA/m is estimated; if not, it is considered.
         drag_interval_h: Drag may take another value after each such span.
         empirical_acceleration: The axes of a constant acceleration to estimate, if any.
         empirical_sigma_m_s2: The prior sigma of each of its components.
@@ -22,8 +20,6 @@ class BatchSettings(Section):
 
     max_iterations: int = Field(default=30, ge=1)
     rejection_sigmas: float = Field(default=4.0, ge=2.0)
-    estimate_radiation: bool = True
-    estimate_drag: bool = True
     drag_interval_h: float = Field(default=12.0, ge=0.5)
     empirical_acceleration: Literal["none", "rtn", "inertial"] = "none"
     empirical_sigma_m_s2: float = Field(default=1e-5, gt=0.0)
