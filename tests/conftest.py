@@ -11,6 +11,11 @@ ROOT = Path(__file__).resolve().parent.parent
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")
 
+# Tables that `orbfuse data update` fetched on this account must not change a result.
+os.environ["ORBFUSE_TABLES"] = str(ROOT / "tests" / "no-tables")
+# The matrices are small, and the test processes already fill the cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 
 @pytest.fixture(scope="session")
 def shared():

@@ -1,1 +1,32 @@
-"""Space surveillance data exchange and fusion."""
+"""Space surveillance data exchange and fusion.
+
+The public API is what this package, `orbfuse.client` and `orbfuse_ccsds` export. Each name is
+imported on first use, so that a program which only talks to a server loads no numerical code.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+from orbfuse_ccsds.errors import OrbfuseError
+
+if TYPE_CHECKING:
+    from orbfuse.client import Client
+
+_HOMES = {
+    "Client": "orbfuse.client",
+    "Result": "orbfuse._api._result",
+    "fuse": "orbfuse._api.fuse",
+    "refine": "orbfuse._api.refine",
+}
+
+__all__ = ["Client", "OrbfuseError"]
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'orbfuse' has no attribute {name!r}")
+    return getattr(importlib.import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__]

@@ -10,8 +10,9 @@ import sys
 
 import typer
 
-from orbfuse.cli._output import print_error
+from orbfuse.cli._output import print_error, print_note
 from orbfuse_ccsds.errors import OrbfuseError
+from orbfuse_fusion.notices import on_compiling
 
 
 def build_app() -> typer.Typer:
@@ -48,6 +49,7 @@ def _root(
 
 def main() -> None:
     """Run the command line. Exit status: 0 done, 1 refused or failed, 2 wrong usage."""
+    on_compiling(lambda: print_note("Compiling the numerical kernels. This happens once."))
     try:
         build_app()(prog_name="orbfuse")
     except OrbfuseError as error:
