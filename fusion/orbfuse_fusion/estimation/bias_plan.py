@@ -14,6 +14,9 @@ from orbfuse_fusion.measurements.table import Measurements, Observable
 
 # A bias is estimated to find out how large it is, so its typical size would hold it too tightly.
 _ESTIMATED_WIDENING = 100.0
+# Angles measured against catalogue stars have little offset but the one that the clock causes, and
+# the two are hard to tell apart.
+_ON_STARS_NARROWING = 0.1
 
 
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False)
@@ -55,10 +58,9 @@ def plan_biases(table: Measurements, referenced: Collection[str]) -> BiasPlan:
         mode = declared.mode or ("estimate" if tied[sensor] else "consider")
         estimated[sensor, kind] = mode == "estimate"
         considered[sensor, kind] = mode == "consider"
-        # Angles measured against stars have little bias, and a wide one would hide the clock's.
-        on_stars = kind >= BiasKind.ANGLE_1 and not has_mount_angles[sensor]
-        if mode == "estimate" and declared.sigma is None and (declared.mode or not on_stars):
-            sigmas[sensor, kind] *= _ESTIMATED_WIDENING
+        if mode == "estimate" and declared.sigma is None:
+            on_stars = kind >= BiasKind.ANGLE_1 and not (declared.mode or has_mount_angles[sensor])
+            sigmas[sensor, kind] *= _ON_STARS_NARROWING if on_stars else _ESTIMATED_WIDENING
     return BiasPlan(
         values=known_biases(table),
         sigmas=sigmas,

@@ -36,7 +36,8 @@ class Arc:
 
     The parameters are, in order: offsets in the chart of the anchor's state; CrA/m and CdA/m; an
     empirical acceleration, if asked for; CdA/m's departure in each piece of the span; and a GCRF
-    correction to each manoeuvre in the span.
+    correction to each manoeuvre in the span. A ``rough`` arc in low orbit leaves CrA/m at its
+    prior, which brings the lanes down to the eight that cost no more than one.
     """
 
     def __init__(
@@ -47,6 +48,7 @@ class Arc:
         anchor_tai_ns: int,
         span_tai_ns: tuple[int, int],
         settings: BatchSettings,
+        rough: bool = False,
     ) -> None:
         first, last = min(span_tai_ns[0], anchor_tai_ns), max(span_tai_ns[1], anchor_tai_ns)
         self.chart, self.anchor_tai_ns = chart, anchor_tai_ns
@@ -78,6 +80,7 @@ class Arc:
         steps += [_ACCELERATION_STEP_M_S2] * 3
         steps[SIZE] = _SIZE_STEP_M
         varied = [True] * 6 + [self.propagator.has_radiation_pressure, self.propagator.has_drag]
+        varied[RADIATION] &= not (rough and varied[DRAG] and chart.eccentricity < 0.1)
         self._varied = np.flatnonzero(varied + [self.empirical.stop > 8] * 3)
         self._steps = np.array(steps)[self._varied]
 

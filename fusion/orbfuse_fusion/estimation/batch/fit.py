@@ -15,8 +15,8 @@ from orbfuse_fusion.estimation.batch.settings import BatchSettings
 from orbfuse_fusion.estimation.batch.step import LinearProblem, Step, triangular
 from orbfuse_fusion.estimation.batch.weights import Weights
 
-# As shares of the orbit's size: a move that is linear, and an error that a fit is sure to mend.
-_LINEAR, _WITHIN_REACH = 1e-5, 5e-3
+# As shares of the orbit's size: moves that are linear or nearly, and an error that a fit can mend.
+_LINEAR, _NEARLY_LINEAR, _WITHIN_REACH = 1e-5, 1e-4, 5e-3
 _MOST_SHORTENINGS = 8
 _FIRST_REACH_S, _MOST_GROWTH = 43_200.0, 4.0
 
@@ -135,12 +135,18 @@ class Fitter:
         while iterations < self.settings.max_iterations:
             iterations += 1
             problem = LinearProblem(
-                data, equations, self.belief, parameters, self.free, self.settings.rejection_sigmas
+                data,
+                equations,
+                self.belief,
+                parameters,
+                self.free,
+                self.settings.rejection_sigmas,
+                self.arc.chart.period_s,
             )
             step = problem.soft_step() if widening is None else problem.hard_step(widening)
             widening = step.widening if is_hard else None
             moved_m = np.abs(equations.path.partials[:, :3] @ step.change[: self.arc.size]).max()
-            is_linear = moved_m < _LINEAR * self.arc.chart.length_m
+            is_linear = moved_m < (_LINEAR if is_hard else _NEARLY_LINEAR) * self.arc.chart.length_m
             if step.length < tolerance or (is_linear and not is_hard):
                 if is_linear:
                     parameters = parameters + step.change

@@ -86,7 +86,7 @@ def safe_start(
         return _from_prior(anchor, len(table))
     data = _first_points(data, anchor.tai_ns)
     settings, span = BatchSettings(), (int(data.tai_ns.min()), int(data.tai_ns.max()))
-    arc = Arc(environment, prior.body, anchor.chart, anchor.tai_ns, span, settings)
+    arc = Arc(environment, prior.body, anchor.chart, anchor.tai_ns, span, settings, rough=True)
     belief = Belief(anchor, arc, plan.sigmas.flat[data.slots], 0.0)
     free = np.ones(len(belief.mean), dtype=np.bool_)
     fitter = Fitter(arc=arc, belief=belief, free=free, settings=settings)

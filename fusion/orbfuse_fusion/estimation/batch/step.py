@@ -15,6 +15,7 @@ from orbfuse_fusion.estimation.batch.weights import Weights, hard_weights, soft_
 _CONTRADICTED = (15.1, 15.1, 27.9)
 _RECONCILED = (1.0, 1.0, 3.0)
 _WIDEST = np.array([1e6, 1e6, 1e7])
+_FEWEST_REVOLUTIONS = 1.2
 _MOST_REWEIGHTINGS = 8
 # Far from the solution, a linear model is wrong by about this share of the residuals.
 _LINEARISATION_SHARE = 0.01
@@ -47,12 +48,16 @@ class LinearProblem:
         parameters: Floats,
         free: Bools,
         rejection_sigmas: float,
+        period_s: float,
     ) -> None:
         self._data, self._belief, self._parameters, self._free = data, belief, parameters, free
         self._residuals, self._design = equations.residuals, equations.design[:, free]
         self._system = np.asfortranarray(np.column_stack([self._design, self._residuals]))
         self._pull = (belief.mean - parameters)[free]
         self._sigmas = rejection_sigmas
+        # Unless it is seen all round the orbit, a strong steady force is more likely a burn.
+        goes_round = np.ptp(data.tai_ns) > _FEWEST_REVOLUTIONS * period_s * 1e9
+        self._widest = _WIDEST * [goes_round, goes_round, True]
         self._priors: dict[bytes, Floats] = {}
 
     def soft_step(self) -> Step:
@@ -62,7 +67,7 @@ class LinearProblem:
         weights, triangle = self._reweighted(start, np.zeros(3), least)
         # A prior that is wrongly sure of itself makes good data look noisy, or like outliers.
         if (weights.scale > 2 * np.maximum(least, 1)).any() or weights.used.mean() < 0.75:
-            weights, triangle = self._reweighted(start, _WIDEST, least)
+            weights, triangle = self._reweighted(start, self._widest, least)
         return self._step(weights, triangle)
 
     def hard_step(self, widening: Floats) -> Step:
@@ -131,10 +136,10 @@ class LinearProblem:
         def cost(widening: Floats) -> float:
             return _solve(triangle, self._prior(widening))[1]
 
-        if cost(np.zeros(3)) - cost(_WIDEST) < min(_CONTRADICTED):
+        if cost(np.zeros(3)) - cost(self._widest) < min(_CONTRADICTED):
             return np.zeros(3)
-        widening = _WIDEST.copy()
-        for part in range(3):
+        widening = self._widest.copy()
+        for part in np.flatnonzero(self._widest):
             let_go = cost(widening)
             widening[part] = 0.0
             if cost(widening) - let_go < _CONTRADICTED[part]:

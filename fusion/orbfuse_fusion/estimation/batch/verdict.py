@@ -11,7 +11,7 @@ from orbfuse_fusion.estimation.inputs import Prior
 _ELEMENT_NAMES = ("size", "eccentricity", "eccentricity", "plane", "plane", "phase")
 # A parameter whose sigma the data leave above this share of the prior's rests on the prior.
 _HELD = 0.7
-_MOST_REJECTED, _MOST_SCATTER = 0.2, 10.0
+_MOST_REJECTED, _MOST_SCATTER, _MOST_COEFFICIENT_WIDENING = 0.2, 10.0, 400.0
 # Forces that a model lacks move an orbit less than this share of its size off a fit.
 _MOST_REFERENCE_MISS = 2e-5
 
@@ -62,6 +62,12 @@ def doubt(fit: Fit) -> str:
     size_m = np.linalg.norm(fit.equations.path.states[0, :3])
     if miss_m > _MOST_REFERENCE_MISS * size_m and weights.scale[-1] > _MOST_SCATTER:
         return f"The orbit misses its reference by {miss_m:.0f} m RMS: it may have manoeuvred"
+    if fit.widening[:2].max() > _MOST_COEFFICIENT_WIDENING:
+        name = "CrA/m" if fit.widening[0] > fit.widening[1] else "CdA/m"
+        return (
+            f"The fit needs a {name} far from the prior's: the object is much lighter than "
+            "stated, or it thrusts or leaks"
+        )
     if fit.widening[2] and rows == len(data) and len(np.unique(data.table.track)) == 1:
         return f"The only track contradicts the prior: {advice}"
     return ""
