@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from orbfuse_ccsds.epochs import DAY_NS, SECOND_NS, Epoch, Epochs
+from orbfuse_ccsds.epochs import DAY_NS, SECOND_NS, Epoch, Epochs, days_after_leap_seconds
 from orbfuse_ccsds.log import Log
 from orbfuse_ccsds.messages import Message
 from orbfuse_ccsds.messages.common import Covariance, OemCovariance, StateVector
@@ -68,10 +68,7 @@ def _steps_ns(epochs: Epochs) -> NDArray[np.int64]:
 def _check_leap_seconds(epoch: Epoch, time_system: str, line: int | None, log: Log) -> None:
     if epoch.ns < DAY_NS:
         return
-    import erfa
-
-    table = erfa.leap_seconds.get()
-    starts = [Epoch.from_date(row["year"], row["month"], 1).mjd for row in table]
+    starts = days_after_leap_seconds()
     # The table cannot speak for the time after its last entry.
     month_ends = Epoch(epoch.mjd + 1, 0).date.day == 1 if epoch.date.year < 9999 else False
     possible = epoch.mjd + 1 in starts or (epoch.mjd >= starts[-1] and month_ends)

@@ -147,3 +147,13 @@ class Epochs:
         days = self.mjd.tolist()
         dates = {day: Epoch(day, 0).date.isoformat() for day in set(days)}
         return [_format(dates[day], ns) for day, ns in zip(days, self.ns.tolist(), strict=True)]
+
+
+def days_after_leap_seconds() -> list[int]:
+    """Return, in order, the Modified Julian Days that began just after a known leap second."""
+    import erfa
+
+    steps = [(row["year"], row["month"]) for row in erfa.leap_seconds.get()]
+    return [
+        Epoch.from_date(year, month, 1).mjd for year, month in steps if (year, month) > (1972, 1)
+    ]

@@ -7,8 +7,7 @@ from os import PathLike
 
 from orbfuse_ccsds.checks import check
 from orbfuse_ccsds.errors import MessageError, Problem
-from orbfuse_ccsds.foreign.catalogue import read_csv, read_json
-from orbfuse_ccsds.foreign.tle import LOOKS_LIKE_LINE, read_tle
+from orbfuse_ccsds.foreign import catalogue, cpf, crd, iod, sp3, tle
 from orbfuse_ccsds.log import Log
 from orbfuse_ccsds.messages import Message
 from orbfuse_ccsds.reader.kvn import read_kvn
@@ -19,7 +18,11 @@ _HEAD_LINES = 200
 _SIGNS = {
     "kvn": re.compile(r"CCSDS_\w+_VERS|META_START|(CREATION_DATE|ORIGINATOR)\s*=", re.IGNORECASE),
     "csv": re.compile(r"(?=.*\bEPOCH\b).*\bRA[_ ]OF[_ ]ASC[_ ]NODE\b", re.IGNORECASE),
-    "tle": LOOKS_LIKE_LINE,
+    "tle": tle.LOOKS_LIKE_LINE,
+    "iod": iod.LOOKS_LIKE_LINE,
+    "sp3": re.compile(r"#[a-d ][PV]\s*\d{4}\s", re.IGNORECASE),
+    "cpf": re.compile(r"H1\s+CPF\s", re.IGNORECASE),
+    "crd": re.compile(r"H1\s+CRD\s", re.IGNORECASE),
 }
 
 
@@ -81,9 +84,13 @@ def read_bytes(data: bytes, source: str = "", *, strict: bool = False) -> Readin
 
 _READERS: dict[str, Callable[[str, Log], Sequence[Message]]] = {
     "kvn": read_kvn,
-    "tle": read_tle,
-    "json": read_json,
-    "csv": read_csv,
+    "tle": tle.read_tle,
+    "json": catalogue.read_json,
+    "csv": catalogue.read_csv,
+    "sp3": sp3.read_sp3,
+    "cpf": cpf.read_cpf,
+    "crd": crd.read_crd,
+    "iod": iod.read_iod,
 }
 
 

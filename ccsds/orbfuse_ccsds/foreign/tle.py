@@ -11,7 +11,7 @@ from orbfuse_ccsds.messages.omm import MeanElements, Omm, OmmMetadata, TleParame
 from orbfuse_ccsds.text import split_lines
 
 LAST_ALPHA5 = 339_999
-_LETTERS = "ABCDEFGHJKLMNPQRSTUVWXYZ"
+LETTERS = "ABCDEFGHJKLMNPQRSTUVWXYZ"
 _FIRST_YEAR = 1957
 _TICKS_A_DAY = 10**8
 _XP = 4  # The ephemeris type of SGP4-XP, whose drag fields hold AGOM and BTERM.
@@ -48,7 +48,7 @@ def checksum(line: str) -> int:
 def catalogue_number(text: str) -> int:
     """Return the number that five digits, or a letter and four, stand for."""
     return (
-        int(text) if text[0].isdigit() else (_LETTERS.index(text[0]) + 10) * 10_000 + int(text[1:])
+        int(text) if text[0].isdigit() else (LETTERS.index(text[0]) + 10) * 10_000 + int(text[1:])
     )
 
 
@@ -265,7 +265,7 @@ def _alpha5(number: int | None) -> str:
     if not 0 <= number <= LAST_ALPHA5:
         raise _Unfit(f"the catalogue number {number} is beyond {LAST_ALPHA5}, the last of Alpha-5")
     head, tail = divmod(number, 10_000)
-    return f"{head if head < 10 else _LETTERS[head - 10]}{tail:04d}"
+    return f"{head if head < 10 else LETTERS[head - 10]}{tail:04d}"
 
 
 def _scaled(value: float, decimals: int, low: int, beyond: int, name: str) -> int:

@@ -82,8 +82,8 @@ def entries_of(block: Any, log: Log) -> list[Entry]:
 
 def _text(keyword: Keyword, value: Any) -> str:
     if keyword.kind is float:
-        if keyword.key.within == ANGLE and math.isfinite(value) and not -360 <= value < 360:
-            value %= 360
+        if keyword.key.within == ANGLE and value == 360:
+            value = 0.0
         return number_text(float(value))
     if keyword.kind is tuple:
         return ",".join(map(str, value))
@@ -91,10 +91,10 @@ def _text(keyword: Keyword, value: Any) -> str:
 
 
 def record_texts(records: TdmRecords) -> "zip[tuple[str, str, str]]":
-    """Return the keyword, time tag and value of each record, with angles in range."""
+    """Return the keyword, time tag and value of each record; 360° is written as 0°."""
     value = records.value
-    turned = (records.code <= DATA_CODES["ANGLE_2"]) & ((value < -180) | (value >= 360))
-    values = list(map(number_text, np.where(turned, value % 360, value).tolist()))
+    full_turn = (records.code <= DATA_CODES["ANGLE_2"]) & (value == 360)
+    values = list(map(number_text, np.where(full_turn, 0.0, value).tolist()))
     for row, digits in records.digits.items():
         values[row] = digits
     names = [DATA_KEYWORDS[code] for code in records.code.tolist()]

@@ -26,6 +26,8 @@ def mend(message: Message, log: Log) -> Message:
     """Return the message with a full header and the first version whose schema can hold it."""
     if isinstance(message, Tdm | Oem):
         message = _with_data(message, log)
+    elif isinstance(message, Omm):
+        message = _with_unused_terms(message, log)
     message = replace(message, header=_header(message, log))
     message = replace(message, version=_version(message))
     check(message, log)
@@ -64,6 +66,26 @@ def _with_data(message: Tdm | Oem, log: Log) -> Tdm | Oem:
     if not kept:
         raise log.refusal("DATA_MISSING", "the message has no data", "Add some", message.line)
     return replace(message, segments=tuple(kept))
+
+
+def _with_unused_terms(message: Omm, log: Log) -> Omm:
+    """Give zero, as a TLE does, for terms that the schema wants and the theory does not use."""
+    tle, theory = message.tle, message.metadata.mean_element_theory
+    if tle is None:
+        return message
+    zeros: dict[str, Any] = {}
+    if theory == "SGP":
+        if tle.bstar_per_earth_radius is None and tle.bterm_m2_kg is None:
+            zeros["bstar_per_earth_radius"] = 0.0
+    elif "SGP4" in theory:
+        if tle.mean_motion_dot_rev_day2 is None:
+            zeros["mean_motion_dot_rev_day2"] = 0.0
+        if tle.mean_motion_ddot_rev_day3 is None and tle.agom_m2_kg is None:
+            zeros["mean_motion_ddot_rev_day3"] = 0.0
+    if zeros:
+        cause = f"drag terms that {theory} does not use are missing and are written as zero"
+        log.warn("VALUE_FILLED", cause, "Edit them if they matter", message.line)
+    return replace(message, tle=replace(tle, **zeros))
 
 
 def _last_epoch(message: Message) -> Epoch:
