@@ -49,8 +49,8 @@ def drag(air: Floats, time_s: float, position: Vector, velocity: Vector, pole: V
 
 @part
 def _log_density(air: Floats, time_s: float, cell: int, x: Pack, direction: Vector) -> Pack:
-    row = int(time_s / AIR_STEP_S)
-    later = time_s / AIR_STEP_S - row
+    row = int(time_s / AIR_STEP_S + 0.5)
+    later = time_s / AIR_STEP_S + 0.5 - row
     rest = 1.0 - x
     w0, w3 = rest * rest * rest * (1 / 6), x * x * x * (1 / 6)
     w1 = 2 / 3 - x * x * (1.0 - 0.5 * x)

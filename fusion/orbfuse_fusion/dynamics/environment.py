@@ -68,6 +68,6 @@ def _orientation(forces: ForceSettings, folder: Path) -> Orientation | None:
         return parse_orientation(path.read_bytes(), str(path))
     if fetched := fetched_table(ORIENTATION_FILE):
         table = parse_orientation(fetched.read_bytes(), str(fetched))
-        if table.last_measured_mjd > packaged_orientation().last_measured_mjd:
+        if table.last_measured_mjd >= packaged_orientation().last_measured_mjd:
             return table
     return None

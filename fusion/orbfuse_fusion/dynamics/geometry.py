@@ -42,7 +42,7 @@ def height_m(position: Vector, pole: Vector) -> Pack:
     """Return the height above the ellipsoid, to second order in the flattening (0.2 m)."""
     radius = sqrt(dot(position, position))
     sine = dot(position, pole) / radius
-    bulge = EARTH_FLATTENING * (1.0 - sine * sine) * (1.5 - 2.0 * EARTH_RADIUS_M / radius)
+    bulge = EARTH_FLATTENING * (1.0 - sine * sine) * (2.0 * EARTH_RADIUS_M / radius - 0.5)
     return radius - EARTH_RADIUS_M * (1.0 - EARTH_FLATTENING * sine * sine * (1.0 + bulge))
 
 

@@ -45,7 +45,8 @@ class Model(NamedTuple):
         tide_degree: Zero for no tides.
         sky: What depends on time alone; row i holds time (i - 1) ``SKY_STEP_S``.
         air: Cubic B-spline coefficients in height, shape (times, ``AIR_CELLS`` + 3,
-            ``AIR_TERMS``); row i holds time i ``AIR_STEP_S``. Empty for no drag.
+            ``AIR_TERMS``); row i holds time (i - 1/2) ``AIR_STEP_S``, the middle of the three
+            hours of one ap index. Empty for no drag.
         burn_tai_ns: Each manoeuvre's start and end, in order, shape (burns, 2).
         tolerance_m: The error allowed in one step.
     """

@@ -11,7 +11,6 @@ from orbfuse_fusion.arrays import Bools, Floats, Ints
 from orbfuse_fusion.dynamics import tables
 from orbfuse_fusion.dynamics.body import Axes, Body
 from orbfuse_fusion.dynamics.collocation import MOST_NODES, ROWS
-from orbfuse_fusion.dynamics.elements import perigee_radius_m
 from orbfuse_fusion.dynamics.environment import Environment, check_degree
 from orbfuse_fusion.dynamics.integrator import DECAYED, FLYING, integrate
 from orbfuse_fusion.dynamics.model import (
@@ -25,7 +24,12 @@ from orbfuse_fusion.dynamics.model import (
 )
 from orbfuse_fusion.dynamics.simd import WIDTH
 from orbfuse_fusion.dynamics.tidal_field import OCEAN_DEGREE, SOLID_DEGREE
-from orbfuse_fusion.earth.constants import EARTH_RADIUS_M, MOON_GM_M3_S2, SUN_GM_M3_S2
+from orbfuse_fusion.earth.constants import (
+    EARTH_GM_M3_S2,
+    EARTH_RADIUS_M,
+    MOON_GM_M3_S2,
+    SUN_GM_M3_S2,
+)
 from orbfuse_fusion.earth.grid import as_times
 from orbfuse_fusion.earth.time import DAY_NS, format_utc
 from orbfuse_fusion.errors import PropagationError
@@ -44,6 +48,8 @@ _DRAG_PERIGEE_M = 2000e3
 _STEP_SHARE = 1e-2
 # About how far in a day the high harmonics would move an orbit that skimmed the ground.
 _RESOLVED_M = 3000.0
+# GM / distance³ of the Moon and the Sun together, in 1/s².
+_THIRD_BODY_GRADIENT_S2 = 1.3e-13
 _NO_BODY = Body()
 
 
@@ -82,7 +88,7 @@ class Propagator:
     ) -> None:
         self.environment, self.body, self.empirical_axes = environment, body, empirical_axes
         forces = environment.forces
-        perigee_m = _lowest_radius_m(state, body)
+        perigee_m = _lowest_radius_m(state, body, abs(int(last_tai_ns) - int(first_tai_ns)) / 1e9)
         self.gravity_degree = _degree(environment, perigee_m)
         low = perigee_m < EARTH_RADIUS_M + (AIR_CEILING_M if forces.drag else _DRAG_PERIGEE_M)
         self.has_drag = low and forces.drag is not False
@@ -269,15 +275,23 @@ class PropagatedTrajectory:
         return propagator.propagate(self.epoch_tai_ns, self.state[None], tai_ns, parameters)[:, 0]
 
 
-def _lowest_radius_m(state: Floats, body: Body) -> float:
-    """Return the least perigee that the orbit may have, however its manoeuvres are aimed."""
-    state = np.asarray(state, dtype=np.float64)[:6]
+def _lowest_radius_m(state: Floats, body: Body, span_s: float) -> float:
+    """Return the least perigee that Sun, Moon and manoeuvres may bring about within a span."""
+    position, velocity = np.asarray(state, dtype=np.float64)[:6].reshape(2, 3)
+    push_m_s = sum(math.hypot(*manoeuvre.delta_v_m_s) for manoeuvre in body.manoeuvres)
     with np.errstate(all="ignore"):
-        perigee_m = float(perigee_radius_m(state))
-        push_m_s = sum(math.hypot(*manoeuvre.delta_v_m_s) for manoeuvre in body.manoeuvres)
-    # A metre a second moves the far side of an orbit by 4 / n: under 60 km out to GEO.
-    perigee_m -= push_m_s * 4 * math.sqrt(max(float(state[:3] @ state[:3]), 0.0) ** 1.5 / 3.986e14)
-    return perigee_m if perigee_m > EARTH_RADIUS_M + 1e3 else EARTH_RADIUS_M + 1e3
+        inverse_axis = 2 / np.sqrt(position @ position) - velocity @ velocity / EARTH_GM_M3_S2
+        momentum_squared = (position @ position) * (velocity @ velocity) - (
+            position @ velocity
+        ) ** 2
+        semi_latus_m = momentum_squared / EARTH_GM_M3_S2
+        eccentricity = np.sqrt(abs(1 - semi_latus_m * inverse_axis))
+        perigee_m = semi_latus_m / (1 + eccentricity)
+        if inverse_axis > 0:
+            drift_m_s2 = 2 * _THIRD_BODY_GRADIENT_S2 * eccentricity / inverse_axis
+            motion_rad_s = np.sqrt(EARTH_GM_M3_S2 * inverse_axis**3)
+            perigee_m -= (4 * push_m_s + drift_m_s2 * span_s) / motion_rad_s
+    return float(perigee_m) if perigee_m > EARTH_RADIUS_M + 1e3 else EARTH_RADIUS_M + 1e3
 
 
 def _degree(environment: Environment, perigee_m: float) -> int:

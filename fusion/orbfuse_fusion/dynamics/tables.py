@@ -68,13 +68,13 @@ def _sky_of_day(earth: Earth, tide_degree: int, radius_m: float, day: int) -> Fl
 @lru_cache(maxsize=8)
 def air_rows(earth: Earth, model: str, first_day: int, days: int) -> Floats:
     """Return ``Model.air`` for whole days of TAI."""
-    rows = range(first_day * _AIR_ROWS_A_DAY, (first_day + days) * _AIR_ROWS_A_DAY + 1)
+    rows = range(first_day * _AIR_ROWS_A_DAY, (first_day + days) * _AIR_ROWS_A_DAY + 2)
     return np.concatenate([_air_row(earth, model, row) for row in rows])
 
 
 @lru_cache(maxsize=_DAYS_KEPT * _AIR_ROWS_A_DAY)
 def _air_row(earth: Earth, model: str, row: int) -> Floats:
-    return air_table(earth, model, np.array([row * AIR_STEP_S * SECOND_NS]))
+    return air_table(earth, model, np.array([(2 * row - 1) * AIR_STEP_S * SECOND_NS // 2]))
 
 
 def burn_tables(body: Body) -> tuple[Ints, Floats]:

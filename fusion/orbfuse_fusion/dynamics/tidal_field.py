@@ -17,6 +17,9 @@ SOLID_DEGREE, OCEAN_DEGREE = 4, 8
 PERMANENT_TIDE = 4.4228e-8 * -0.31460
 PERMANENT_RESPONSE = 0.30190 * PERMANENT_TIDE
 
+# The secular pole's x and y in 2000, and their yearly rates: the 2018 update to section 7.1.4.
+SECULAR_POLE_ARCSEC = ((0.0550, 0.001677), (0.3205, 0.003460))
+
 # Table 6.3, anelastic.
 _LOVE_2 = np.array([0.30190, 0.29830 - 0.00144j, 0.30102 - 0.00130j])
 _LOVE_2_PLUS = np.array([-0.00089, -0.00080, -0.00057])
@@ -65,10 +68,11 @@ def _frequency_dependence(arguments: Floats) -> Floats:
 
 
 def _pole_tide(earth: Earth, tai_ns: Ints, ocean: bool) -> Floats:
-    """Sections 6.4 and 6.5, about the secular pole of the 2018 update to section 7.1.4."""
+    """Sections 6.4 and 6.5."""
     years = tai_ns / (365.25 * DAY_NS)
     x, y = earth.orientation_table.at(tai_ns)[:, :2].T / erfa.DAS2R
-    m1, m2 = x - (0.0550 + 0.001677 * years), (0.3205 + 0.003460 * years) - y
+    mean_x, mean_y = (start + rate * years for start, rate in SECULAR_POLE_ARCSEC)
+    m1, m2 = x - mean_x, mean_y - y
     change = -1.333e-9 * ((m1 + 0.0115 * m2) - 1j * (m2 - 0.0115 * m1))
     if ocean:
         change += -2.1778e-10 * (m1 - 0.01724 * m2) + 1.7232e-10j * (m2 - 0.03365 * m1)

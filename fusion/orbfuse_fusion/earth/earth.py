@@ -88,11 +88,11 @@ class Earth:
             problems.append(
                 Problem(reason="EARTH_ORIENTATION_PREDICTED", cause=cause, remedy=remedy)
             )
-        if last > leaps.expires_mjd:
+        if last > leaps.last_mjd:
             problems.append(
                 Problem(
                     reason="LEAP_SECONDS_EXPIRED",
-                    cause=f"Leap seconds after {format_mjd(leaps.expires_mjd)} are not known",
+                    cause=f"Leap seconds after {format_mjd(leaps.last_mjd)} are not known",
                     remedy="Run `orbfuse data update`",
                 )
             )
