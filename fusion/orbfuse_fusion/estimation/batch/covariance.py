@@ -6,7 +6,12 @@ from orbfuse_fusion.arrays import Floats, Ints
 from orbfuse_fusion.estimation.batch.arc import ELEMENTS, Path
 from orbfuse_fusion.estimation.batch.belief import information_root
 from orbfuse_fusion.estimation.batch.disturbances import Disturbances
-from orbfuse_fusion.estimation.batch.excess import Excess, estimate_excess, pass_labels
+from orbfuse_fusion.estimation.batch.excess import (
+    Excess,
+    estimate_excess,
+    pass_labels,
+    pass_offsets,
+)
 from orbfuse_fusion.estimation.batch.fit import Fit, Fitter
 from orbfuse_fusion.estimation.batch.network import BiasSolution, Evidence
 from orbfuse_fusion.estimation.batch.step import triangular
@@ -38,8 +43,10 @@ class ErrorBudget:
         self._vector = on_biases.T @ (misses + on_biases @ fit.parameters[size:])
 
         self._disturbances = Disturbances(fitter.arc, fit.parameters, tai_ns, path)
+        self._disturbances.kicks[:, :, :3] *= fitter.settings.process_noise_scale
+        offsets = pass_offsets(data, fit.weights)
         self.excess: Excess = estimate_excess(
-            data, unweighted * root[:, None], prior, self._disturbances
+            data, unweighted * root[:, None], prior, self._disturbances, offsets
         )
         self._disturbances.kicks *= np.sqrt(self.excess.dynamics)
 
@@ -50,8 +57,7 @@ class ErrorBudget:
         by_kick = (pulls @ self._disturbances.kicks).mT.reshape(-1, design.shape[1])
         by_pass = np.zeros((3 * data.track.max() + 3, design.shape[1]))
         if self.excess.passes:
-            measured = data.point < len(data.table)
-            np.add.at(by_pass, pass_labels(data)[measured], design[measured])
+            np.add.at(by_pass, pass_labels(data), design * offsets[:, None])
         sources = np.vstack([by_kick, np.sqrt(self.excess.passes) * by_pass])
         self._on_parameters = sources[:, :size] @ self._formal
         self._on_vector = sources[:, size:] + sources[:, :size] @ self.by_bias

@@ -251,7 +251,9 @@ class _Work:
         status: Status = "suspect" if doubt else "converged"
         epoch_tai_ns = int(self.grid[self.epoch_index])
         details = verdict.describe(self.fitter, fit, covariance)
-        details["process_noise_scale"] = float(np.sqrt(self.budget.excess.dynamics))
+        details["process_noise_scale"] = self.task.settings.process_noise_scale * float(
+            np.sqrt(self.budget.excess.dynamics)
+        )
         details["pass_offset_scale"] = float(np.sqrt(self.budget.excess.passes))
         return ObjectResult(
             identity=prior.identity,

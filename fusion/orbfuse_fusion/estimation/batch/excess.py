@@ -13,10 +13,11 @@ from orbfuse_fusion.arrays import Floats, Ints
 from orbfuse_fusion.estimation.batch.arc import ELEMENTS
 from orbfuse_fusion.estimation.batch.disturbances import Disturbances
 from orbfuse_fusion.estimation.batch.observations import Observations
+from orbfuse_fusion.estimation.batch.weights import Weights
 
 _MOST_MEANS = 180
 _DYNAMICS_LEVELS = np.logspace(0, 14, 141)
-_PASS_LEVELS = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
+_PASS_LEVELS = (0.003, 0.01, 0.03, 0.1, 0.25, 0.5, 1.0, 2.0, 5.0)
 # What it costs, in chi-square, to multiply the dynamics' variance by e or to blame the passes.
 # Without these, chance alone would raise them on a short arc.
 _DYNAMICS_PENALTY, _PASS_PENALTY = 1.0, 8.0
@@ -40,8 +41,24 @@ def pass_labels(data: Observations) -> Ints:
     return np.asarray(3 * data.track[data.point] + data.axis)
 
 
+def pass_offsets(data: Observations, weights: Weights) -> Floats:
+    """Return the unit of each weighted equation's pass offset; zero for a reference.
+
+    A sensor with few passes may fit well by luck, so none gets less than the typical sensor.
+    """
+    rows, units = len(data.table), np.zeros(len(data))
+    if rows:
+        _, firsts = np.unique(data.group[:rows], return_index=True)
+        units[:rows] = np.maximum(np.median(weights.scale[firsts]) / weights.scale[:rows], 1)
+    return units[data.point]
+
+
 def estimate_excess(
-    data: Observations, rows: Floats, prior_rows: Floats, disturbances: Disturbances
+    data: Observations,
+    rows: Floats,
+    prior_rows: Floats,
+    disturbances: Disturbances,
+    offsets: Floats,
 ) -> Excess:
     """Weigh the evidence of weighted equations, each with its residual in the last column."""
     means, members, counts = _means(data, rows)
@@ -53,8 +70,8 @@ def estimate_excess(
     shared = np.matvec(disturbances.spread(tai_ns), by_elements) @ by_elements.T
     shared = np.where(np.abs(reach[:, None]) <= np.abs(reach), shared, shared.T)
     shared *= np.outer(np.sign(reach), np.sign(reach)) > 0
-    label, measured = pass_labels(data)[members], data.point[members] < len(data.table)
-    same_pass = (label[:, None] == label) * np.sqrt(np.outer(counts * measured, counts * measured))
+    label, unit = pass_labels(data)[members], offsets[members] * np.sqrt(counts)
+    same_pass = (label[:, None] == label) * np.outer(unit, unit)
 
     system = np.vstack([means, prior_rows])
     beyond_fit = np.linalg.qr(system[:, :-1], mode="complete")[0][:, system.shape[1] - 1 :]
@@ -62,8 +79,9 @@ def estimate_excess(
     shared = basis.T @ shared @ basis
     cost, level = _best_level(left, shared)
     best = Excess(level)
-    if measured.any() and (level > 10 or left @ left > len(left) + 2 * np.sqrt(2 * len(left))):
-        same_pass = basis.T @ same_pass @ basis
+    same_pass = basis.T @ same_pass @ basis
+    by_chance = np.trace(same_pass) + np.sqrt(2) * np.linalg.norm(same_pass)
+    if left @ same_pass @ left > by_chance:
         for passes in _PASS_LEVELS:
             lower = np.linalg.cholesky(np.eye(len(left)) + passes * same_pass)
             white = solve_triangular(lower, np.eye(len(left)), lower=True)

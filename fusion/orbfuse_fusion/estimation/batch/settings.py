@@ -16,6 +16,7 @@ class BatchSettings(Section):
         drag_interval_h: Drag may take another value after each such span.
         empirical_acceleration: The axes of a constant acceleration to estimate, if any.
         empirical_sigma_m_s2: The prior sigma of each of its components.
+        process_noise_scale: Multiplies the least sigma of the accelerations that no model holds.
     """
 
     max_iterations: int = Field(default=30, ge=1)
@@ -23,3 +24,4 @@ class BatchSettings(Section):
     drag_interval_h: float = Field(default=12.0, ge=0.5)
     empirical_acceleration: Literal["none", "rtn", "inertial"] = "none"
     empirical_sigma_m_s2: float = Field(default=1e-5, gt=0.0)
+    process_noise_scale: float = Field(default=1.0, ge=1e-3, le=1e6)
