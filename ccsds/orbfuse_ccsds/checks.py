@@ -62,7 +62,7 @@ def _line(lines: NDArray[np.int64] | None, row: Any, otherwise: int | None) -> i
 
 def _steps_ns(epochs: Epochs) -> NDArray[np.int64]:
     """Return numbers with the sign of each step in time."""
-    return np.sign(np.diff(epochs.mjd)) * 2 * DAY_NS + np.diff(epochs.ns)
+    return np.asarray(np.sign(np.diff(epochs.mjd)) * 2 * DAY_NS + np.diff(epochs.ns))
 
 
 def _check_leap_seconds(epoch: Epoch, time_system: str, line: int | None, log: Log) -> None:

@@ -1,11 +1,13 @@
 """The keyword table of a block, drawn from the annotations of its class."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import MISSING, dataclass, fields
 from functools import cache
 from types import NoneType, UnionType
-from typing import Annotated, Any, get_args, get_origin
+from typing import Annotated, Any, TypeVar, get_args, get_origin
+
+Found = TypeVar("Found")
 
 
 @dataclass(frozen=True, slots=True)
@@ -79,6 +81,11 @@ class Nested:
     repeats: bool
 
 
+def once_per_class(function: Callable[[type], Found]) -> Callable[[type], Found]:
+    """Cache a function of a class, keeping its signature for the type checker."""
+    return cache(function)
+
+
 def _annotated(block: type, marker: type) -> list[tuple[str, Any, Any, bool]]:
     found = []
     for field in fields(block):
@@ -92,7 +99,7 @@ def _annotated(block: type, marker: type) -> list[tuple[str, Any, Any, bool]]:
     return found
 
 
-@cache
+@once_per_class
 def keywords_of(block: type) -> Mapping[str, Keyword]:
     """Return a block's keywords by name, in the order of the standard."""
     table: dict[str, Keyword] = {}
@@ -115,7 +122,7 @@ def keywords_of(block: type) -> Mapping[str, Keyword]:
     return table
 
 
-@cache
+@once_per_class
 def blocks_of(message: type) -> tuple[Nested, ...]:
     """Return the blocks in the data of an OPM, OMM or RDM, in the order of the standard."""
     blocks = []

@@ -34,12 +34,14 @@ class Reading:
         messages: One or more.
         warnings: What is against the rules, though its meaning is plain.
         format: ``kvn``, ``xml``, ``tle``, ``json``, ``csv``, ``sp3``, ``cpf``, ``crd`` or ``iod``.
-        comments: Those of a combined NDM itself.
+        combined: The messages came in a combined NDM.
+        comments: Those of the combined NDM itself.
     """
 
     messages: tuple[Message, ...]
     warnings: tuple[Problem, ...]
     format: str
+    combined: bool = False
     comments: tuple[str, ...] = ()
 
 
@@ -60,7 +62,7 @@ def read_bytes(data: bytes, source: str = "", *, strict: bool = False) -> Readin
     data = unpack(data, source)
     text, doubts = decode(data, source)
     form = _format_of(text, log)
-    comments: Sequence[str] = ()
+    comments: Sequence[str] | None = None
     messages: Sequence[Message]
     if form == "xml":
         from orbfuse_ccsds.reader.xml import read_xml
@@ -78,7 +80,11 @@ def read_bytes(data: bytes, source: str = "", *, strict: bool = False) -> Readin
         first = warnings[0]
         raise MessageError(first.reason, first.cause, first.remedy, source, first.line)
     return Reading(
-        messages=tuple(messages), warnings=warnings, format=form, comments=tuple(comments)
+        messages=tuple(messages),
+        warnings=warnings,
+        format=form,
+        combined=comments is not None,
+        comments=tuple(comments or ()),
     )
 
 

@@ -13,13 +13,13 @@ from orbfuse_ccsds.kinds import KINDS, Context
 from orbfuse_ccsds.log import Log, quoted
 from orbfuse_ccsds.messages import Message
 from orbfuse_ccsds.messages.common import Header, UserDefined
-from orbfuse_ccsds.messages.omm import Omm, OmmMetadata
+from orbfuse_ccsds.messages.omm import Omm
 from orbfuse_ccsds.reader.blocks import USER_PREFIX, Draft, build_single, single_layout
 from orbfuse_ccsds.table import read_table
 from orbfuse_ccsds.writer.entries import comment_lines, entries_of
 from orbfuse_ccsds.writer.mend import data_blocks
 
-_BLOCKS, _PLACE = single_layout(Omm, OmmMetadata)
+_BLOCKS, _PLACE = single_layout(Omm)
 _TABLE: dict[str, Keyword] = {
     name: row for block in _BLOCKS for name, row in keywords_of(block).items()
 }
@@ -83,7 +83,8 @@ def _no_element_set(line: int, log: Log) -> MessageError:
 
 def read_json(text: str, log: Log) -> list[Message]:
     """Return the element sets in a JSON list of records, or in one record."""
-    messages, line, seen = [], 1, 0
+    messages: list[Message] = []
+    line, seen = 1, 0
     for start, record in _json_records(text, log):
         line, seen = line + text.count("\n", seen, start), start
         pairs = record if isinstance(record, tuple) else ()
@@ -143,7 +144,7 @@ def _json_records(text: str, log: Log) -> list[tuple[int, Any]]:
 
 
 def _record(omm: Omm, log: Log) -> dict[str, str]:
-    blocks = [omm.header, omm.metadata, *(block for _, block in data_blocks(omm))]
+    blocks: list[Any] = [omm.header, omm.metadata, *(block for _, block in data_blocks(omm))]
     record = {}
     if comments := [line for block in blocks for line in comment_lines(block.comments)]:
         record["COMMENT"] = "\n".join(comments)

@@ -271,7 +271,7 @@ def _alpha5(number: int | None) -> str:
 def _scaled(value: float, decimals: int, low: int, beyond: int, name: str) -> int:
     if not abs(value) < 1e9 or not low <= (units := round(value * 10**decimals)) < beyond:
         raise _Unfit(f"{name} is {value:.10g}, which does not fit its field")
-    return units
+    return int(units)
 
 
 def _angle_field(degrees: float) -> str:

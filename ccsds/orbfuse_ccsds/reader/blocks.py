@@ -1,11 +1,10 @@
 """Blocks of keywords, gathered in any encoding and checked against their tables."""
 
 from collections.abc import Sequence
-from functools import cache
 from typing import Any
 
-from orbfuse_ccsds.keywords import Keyword, blocks_of, keywords_of
-from orbfuse_ccsds.kinds import Context
+from orbfuse_ccsds.keywords import Keyword, blocks_of, keywords_of, once_per_class
+from orbfuse_ccsds.kinds import KINDS, Context
 from orbfuse_ccsds.log import quoted, suggestion
 from orbfuse_ccsds.messages import Message
 from orbfuse_ccsds.messages.common import Header, UserDefined
@@ -103,12 +102,12 @@ class Draft:
             raise self.context.log.refusal("KEYWORD_MISSING", cause, remedy, self.line)
 
 
-@cache
+@once_per_class
 def _compulsory(block: type) -> list[Keyword]:
     return [row for row in keywords_of(block).values() if row.required or row.key.blank]
 
 
-@cache
+@once_per_class
 def _tuples(block: type) -> set[str]:
     rows = keywords_of(block).values()
     return {row.attribute for row in rows if row.index is not None and not row.by_participant}
@@ -158,8 +157,9 @@ def build_single(context: Context, drafts: Sequence[Draft]) -> Message:
     )
 
 
-@cache
-def single_layout(message: type, metadata: type) -> tuple[list[type], dict[str, int]]:
+@once_per_class
+def single_layout(message: type) -> tuple[list[type], dict[str, int]]:
     """Return the blocks of an OPM, OMM or RDM in order, and which of them has each keyword."""
+    metadata = KINDS[message.__name__.upper()].metadata
     blocks = [Header, metadata, *(nested.kind for nested in blocks_of(message))]
     return blocks, {name: at for at, block in enumerate(blocks) for name in keywords_of(block)}

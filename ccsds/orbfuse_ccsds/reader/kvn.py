@@ -35,7 +35,7 @@ def read_kvn(text: str, log: Log) -> list[Message]:
         log.warn("TAB", "the file holds tabs", remedy, line_at(text, text.index("\t")))
         lines = [line.replace("\t", " ") for line in lines]
     numbered = enumerate(map(str.strip, lines), 1)
-    opening = _first_version_line(numbered, log)
+    opening: Context | None = _first_version_line(numbered, log)
     messages = []
     while opening is not None:
         reader = _Reader(opening, numbered)
@@ -177,7 +177,7 @@ class _Reader:
 
     def _read_single(self) -> Message:
         kind = self.context.kind
-        order, place_of = blocks.single_layout(kind.message, kind.metadata)
+        order, place_of = blocks.single_layout(kind.message)
         drafts, latest, last_place = [self.header], {0: self.header}, 0
         for number, line in self._lines():
             if line.upper() in ("META_START", "META_STOP"):

@@ -64,15 +64,15 @@ def _too_deep(line: int | None, log: Log) -> MessageError:
     return log.refusal("NESTING_TOO_DEEP", cause, "Check that it is the right file", line)
 
 
-def read_xml(text: str, log: Log) -> tuple[list[Message], list[str]]:
-    """Return the messages in decoded text, and the comments of the NDM around them."""
+def read_xml(text: str, log: Log) -> tuple[list[Message], list[str] | None]:
+    """Return the messages in decoded text, and the comments of the NDM if they are in one."""
     root = parse_document(text, log)
     namespace = etree.QName(root).namespace
     if namespace and namespace not in _NAMESPACES:
         cause = f"{quoted(namespace)} is not the namespace of CCSDS messages"
         log.warn("XML_NAMESPACE", cause, "Remove it", _line(root))
     if _tag(root).upper() != "NDM":
-        return [_message(root, log)], []
+        return [_message(root, log)], None
     messages, comments = [], []
     for child in _children(root, log):
         if _tag(child) == "COMMENT":

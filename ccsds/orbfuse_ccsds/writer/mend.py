@@ -12,7 +12,7 @@ from orbfuse_ccsds.kinds import kind_of
 from orbfuse_ccsds.log import Log
 from orbfuse_ccsds.messages import Message
 from orbfuse_ccsds.messages.common import Header
-from orbfuse_ccsds.messages.oem import Oem
+from orbfuse_ccsds.messages.oem import Oem, OemSegment
 from orbfuse_ccsds.messages.omm import Omm
 from orbfuse_ccsds.messages.opm import Opm
 from orbfuse_ccsds.messages.rdm import Rdm
@@ -58,14 +58,15 @@ def _with_data(message: Tdm | Oem, log: Log) -> Tdm | Oem:
         if not finite:
             cause = "the data holds a value that is not a finite number"
             raise log.refusal("NOT_A_NUMBER", cause, "Leave such records out", segment.line)
-        if count or getattr(segment, "covariances", ()):
+        if count or (isinstance(segment, OemSegment) and segment.covariances):
             kept.append(segment)
         else:
             cause = "a segment has no data and was left out"
             log.warn("SEGMENT_EMPTY", cause, "Check that nothing is missing", segment.line)
     if not kept:
         raise log.refusal("DATA_MISSING", "the message has no data", "Add some", message.line)
-    return replace(message, segments=tuple(kept))
+    segments: Any = tuple(kept)
+    return replace(message, segments=segments)
 
 
 def _with_unused_terms(message: Omm, log: Log) -> Omm:
