@@ -17,6 +17,7 @@ _HOMES = {
     "Result": "orbfuse._api._result",
     "fuse": "orbfuse._api.fuse",
     "refine": "orbfuse._api.refine",
+    "residuals": "orbfuse._api.residuals",
 }
 
 __all__ = ["Client", "OrbfuseError"]

@@ -1,9 +1,23 @@
 """The arguments and options that several commands share."""
 
+import os
 from pathlib import Path
 from typing import Annotated
 
 import typer
+
+from orbfuse_ccsds.errors import OrbfuseError
+
+
+def _writable(folder: Path | None) -> Path | None:
+    """Refuse a folder that cannot be written before the work is done, not after."""
+    if folder is not None:
+        there = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+        if not there.is_dir() or not os.access(there, os.W_OK | os.X_OK):
+            cause = f"{there} is not a folder that you may write in"
+            raise OrbfuseError("FOLDER_UNWRITABLE", cause, "Give another folder with --out")
+    return folder
+
 
 Tracking = Annotated[
     list[Path],
@@ -18,9 +32,13 @@ Priors = Annotated[
     ),
 ]
 Sensors = Annotated[
-    Path, typer.Option("--sensors", metavar="FILE", help="The sites: a CSV file, one row each.")
+    Path | None,
+    typer.Option("--sensors", metavar="FILE", help="The sites: a CSV file, one row each."),
 ]
-Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder for the results.")]
+Out = Annotated[
+    Path,
+    typer.Option("--out", metavar="DIR", callback=_writable, help="The folder for the results."),
+]
 References = Annotated[
     list[Path] | None,
     typer.Option(

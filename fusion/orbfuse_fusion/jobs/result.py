@@ -20,6 +20,8 @@ class JobResult:
         trust: By sensor id.
         holdout: The residuals of measurements that no fit saw.
         sources: The names of the messages that went in.
+        object_sources: By object id, those that gave its prior and its reference.
+        unused: How much was read and left out, by keyword or by reason.
         settings: The settings that differ from the defaults, as plain JSON values.
     """
 
@@ -31,4 +33,6 @@ class JobResult:
     holdout: Residuals | None = None
     warnings: tuple[Problem, ...] = ()
     sources: tuple[str, ...] = ()
+    object_sources: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    unused: Mapping[str, int] = field(default_factory=dict)
     settings: Mapping[str, object] = field(default_factory=dict)

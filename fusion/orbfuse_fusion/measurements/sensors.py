@@ -50,7 +50,7 @@ class Sensor:
     range_rate_sigma_m_s: float | None = None
     range_convention: PathConvention | None = None
     range_rate_convention: PathConvention | None = None
-    range_rate_positive: Literal["receding", "closing"] = "receding"
+    range_rate_positive: Literal["receding", "closing"] | None = None
     angle_reduction: Literal["geometric", "stellar"] = "geometric"
     frequency_hz: float | None = None
     wavelength_m: float | None = None

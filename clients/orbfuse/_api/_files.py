@@ -1,0 +1,118 @@
+"""From the paths that a user gives to what the jobs take."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+from orbfuse_ccsds import Message, MessageError, OrbfuseError, Problem, read_file
+from orbfuse_ccsds.files import list_files
+from orbfuse_ccsds.text import read_limited
+from orbfuse_fusion.dynamics import environment
+from orbfuse_fusion.exchange.sensors_file import parse_sensors
+from orbfuse_fusion.jobs.inputs import JobInputs, assemble
+from orbfuse_fusion.jobs.settings import Settings, parse_settings
+from orbfuse_fusion.measurements.sensors import Sensor
+
+PathLike = str | os.PathLike[str]
+Paths = PathLike | Iterable[PathLike] | None
+
+# Warnings that do not explain why nothing is left to work on.
+_BESIDE_THE_POINT = ("RECORDS_UNUSED", "REFERENCE_UNUSED", "DUPLICATE", "WEATHER_UNPHYSICAL")
+
+
+def load_inputs(
+    tracking: Paths,
+    *,
+    prior: Paths = None,
+    sensors: PathLike | None = None,
+    reference: Paths = None,
+    holdout: Paths = None,
+    config: PathLike | Settings | None = None,
+    space_weather: PathLike | None = None,
+    need_priors: bool = True,
+) -> tuple[JobInputs, Settings]:
+    """Read a job's files and folders, and refuse them if they leave nothing to work on.
+
+    Args:
+        need_priors: If false, measurements of objects that have no prior are enough.
+    """
+    warnings: list[Problem] = []
+    settings = load_settings(config)
+    inputs = assemble(
+        sensors=() if sensors is None else load_sensors(sensors, warnings),
+        tracking=load_messages(tracking, warnings),
+        priors=load_messages(prior, warnings),
+        references=load_messages(reference, warnings),
+        holdout=load_messages(holdout, warnings),
+        settings=settings,
+        environment=load_environment(settings, space_weather),
+        warnings=warnings,
+    )
+    if not inputs.campaign.priors and (need_priors or not inputs.unmatched):
+        raise _nothing_left(inputs, need_priors)
+    return inputs, settings
+
+
+def load_settings(config: PathLike | Settings | None) -> Settings:
+    """Return a file's settings, with the files that it names placed relative to it."""
+    if config is None or isinstance(config, Settings):
+        return config or Settings()
+    path = Path(config)
+    settings = parse_settings(read_limited(path), str(path))
+    placed = {
+        name: str(path.parent / file)
+        for name in ("gravity_file", "earth_orientation_file")
+        if (file := getattr(settings.forces, name))
+    }
+    return settings.model_copy(update={"forces": settings.forces.model_copy(update=placed)})
+
+
+def load_environment(
+    settings: Settings, space_weather: PathLike | None = None
+) -> environment.Environment:
+    """Read the tables that the settings and the user name."""
+    weather = None if space_weather is None else Path(space_weather)
+    return environment.load_environment(settings.forces, weather)
+
+
+def load_sensors(path: PathLike, warnings: list[Problem]) -> tuple[Sensor, ...]:
+    """Read a sensors file."""
+    return parse_sensors(read_limited(Path(path)), str(path), warnings)
+
+
+def load_messages(paths: Paths, warnings: list[Problem]) -> list[Message]:
+    """Read files and folders. In a folder, a file of no known format is only warned of."""
+    named = [
+        Path(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths or ())
+    ]
+    messages: list[Message] = []
+    for path in list_files(named) if named else ():
+        try:
+            reading = read_file(path)
+        except MessageError as error:
+            if path in named or error.problem.reason != "FORMAT_UNKNOWN":
+                raise
+            cause = "The file is in no format that orbfuse reads, and is passed over"
+            warnings.append(Problem(reason="FILE_UNUSED", cause=cause, source=str(path)))
+        else:
+            messages += reading.messages
+            warnings += reading.warnings
+    return messages
+
+
+def _nothing_left(inputs: JobInputs, need_priors: bool) -> OrbfuseError:
+    """Return the refusal that best explains why no measurement can be used."""
+    excused = _BESIDE_THE_POINT + (() if need_priors else ("PRIOR_MISSING", "OBJECT_UNIDENTIFIED"))
+    for fault in inputs.warnings:
+        if fault.reason in inputs.unused and fault.reason not in excused:
+            cause = f"{fault.cause}, and nothing else can be used"
+            remedy = fault.remedy or "Give other tracking"
+            return OrbfuseError(fault.reason, cause, remedy, fault.source, fault.line)
+    for result in inputs.failed.values():
+        return OrbfuseError("NOTHING_TO_FIT", result.reason.rstrip("."), "")
+    held = f", only {', '.join(inputs.unused)}" if inputs.unused else ""
+    return OrbfuseError(
+        reason="NOTHING_TO_FIT",
+        cause=f"The tracking holds no angles, ranges or range rates{held}",
+        remedy="Give TDM, CRD or IOD files that do",
+    )

@@ -1,0 +1,32 @@
+"""Measurements against orbits, with nothing fitted."""
+
+from pathlib import Path
+from typing import Any
+
+from orbfuse._api._files import PathLike, Paths, load_inputs
+from orbfuse._api._result import write_whole
+from orbfuse_fusion.jobs import residuals as job
+from orbfuse_fusion.jobs.products import residuals_csv
+
+
+def residuals(
+    tracking: Paths,
+    *,
+    orbit: Paths,
+    sensors: PathLike | None,
+    output: PathLike | None = None,
+    config: PathLike | None = None,
+    space_weather: PathLike | None = None,
+) -> dict[str, Any]:
+    """Return the residuals' RMS by object and by sensor, and what they show of the sensors.
+
+    Args:
+        output: A CSV file to write each residual to.
+    """
+    inputs, _ = load_inputs(
+        tracking, prior=orbit, sensors=sensors, config=config, space_weather=space_weather
+    )
+    comparison = job.residuals(inputs)
+    if output is not None:
+        write_whole(Path(output), residuals_csv(comparison.residuals))
+    return comparison.summary

@@ -1,0 +1,254 @@
+"""TDM segments, sorted into batches that are read alike and so can be converted as columns."""
+
+import dataclasses
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from operator import attrgetter
+from typing import Literal
+
+import numpy as np
+
+from orbfuse_ccsds import Epochs, Notes, OrbfuseError, Problem, Tdm, TdmMetadata, TdmSegment
+from orbfuse_ccsds.messages.tdm import DATA_CODES
+from orbfuse_fusion.arrays import Floats, Ints
+from orbfuse_fusion.exchange.catalogue import Catalogue
+from orbfuse_fusion.exchange.epochs import times_of
+from orbfuse_fusion.exchange.identity import key, plain_id
+from orbfuse_fusion.exchange.ledger import Ledger
+from orbfuse_fusion.exchange.participants import Parties, who
+from orbfuse_fusion.exchange.side_data import WEATHER, SideData
+from orbfuse_fusion.measurements.sensors import Sensor
+from orbfuse_fusion.measurements.table import SignalPath
+from orbfuse_fusion.toml_file import nearest
+
+_MEASURED = frozenset(
+    {"ANGLE_1", "ANGLE_2", "RANGE", "DOPPLER_INSTANTANEOUS", "DOPPLER_INTEGRATED"}
+)
+# The number that observers give an object that they could not identify.
+_UNIDENTIFIED = "99999"
+_OF_ONE_SEGMENT = {
+    *("comments", "track_id", "data_types", "start_time", "stop_time", "participants"),
+    *("ephemeris_names", "transmit_delays_s", "receive_delays_s"),
+}
+_recipe = attrgetter(
+    *(field.name for field in dataclasses.fields(TdmMetadata) if field.name not in _OF_ONE_SEGMENT)
+)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Waiting:
+    """A segment that cannot be used until a sensor or an orbit of this label is known.
+
+    Attributes:
+        segment: Its place in its message, from 0.
+    """
+
+    source: str
+    segment: int
+    kind: Literal["sensor", "object"]
+    label: str
+
+
+@dataclass(frozen=True, slots=True, kw_only=True, eq=False)
+class Member:
+    """A segment of a batch, with the numbers that the table will know its object and source by."""
+
+    segment: TdmSegment
+    parties: Parties
+    side_data: SideData
+    object: int
+    source: int
+
+
+@dataclass(frozen=True, slots=True, kw_only=True, eq=False)
+class Batch:
+    """Segments of one sensor with the same metadata, and their records end to end.
+
+    Attributes:
+        member: For each record, which of ``members`` it is from; ascending.
+        object: For each record, as are ``source``, ``line``, ``code``, ``tai_ns`` and ``value``.
+    """
+
+    members: Sequence[Member]
+    notes: Notes
+    sensor: int
+    transmitter: int
+    member: Ints
+    object: Ints
+    source: Ints
+    line: Ints
+    code: Ints
+    tai_ns: Ints
+    value: Floats
+
+    @property
+    def segment(self) -> TdmSegment:
+        """The first segment, whose metadata stand for all."""
+        return self.members[0].segment
+
+    @property
+    def parties(self) -> Parties:
+        """The first segment's parties, whose path stands for all."""
+        return self.members[0].parties
+
+    def records(self, *keywords: str) -> Ints:
+        """Return the places of the records of some kinds."""
+        return np.flatnonzero(np.isin(self.code, [DATA_CODES[keyword] for keyword in keywords]))
+
+    def by_member(self, records: Ints) -> Iterator[tuple[Member, slice]]:
+        """Yield each segment with its stretch of some ascending records."""
+        members, starts = np.unique(self.member[records], return_index=True)
+        for member, start, stop in zip(members, starts, [*starts[1:], len(records)], strict=False):
+            yield self.members[member], slice(start, stop)
+
+
+class Sorter:
+    """Finds each segment's sensor and object, and accounts for the records that no model takes.
+
+    Attributes:
+        object_ids: The objects met so far, with their numbers in the table.
+        sources: The name of each message added.
+        missing: Why each object that has no orbit has none.
+    """
+
+    def __init__(self, sensors: Sequence[Sensor], catalogue: Catalogue, ledger: Ledger) -> None:
+        self.object_ids: dict[str, int] = {}
+        self.sources: list[str] = []
+        self.waiting: list[Waiting] = []
+        self.missing: dict[str, Problem] = {}
+        self._sensors = {sensor.id: index for index, sensor in enumerate(sensors)}
+        self._any_case = {name.casefold(): index for name, index in self._sensors.items()}
+        self._catalogue, self._ledger = catalogue, ledger
+        self._groups: defaultdict[tuple[int, int, Notes, object], list[Member]] = defaultdict(list)
+
+    def __contains__(self, label: object) -> bool:
+        return self._sensor(str(label)) is not None
+
+    def add(self, tdm: Tdm) -> None:
+        """Sort a message's segments."""
+        self.sources.append(tdm.source)
+        side_data, counts = SideData(tdm), [part.records.keywords() for part in tdm.segments]
+        has_doppler = any(name.startswith("RECEIVE_FREQ") for kinds in counts for name in kinds)
+        for place, (segment, kinds) in enumerate(zip(tdm.segments, counts, strict=True)):
+            if measured := self._count_measured(segment, kinds, has_doppler):
+                self._add(segment, place, measured, side_data)
+
+    def batches(self) -> Iterator[Batch]:
+        """Yield the batches whose times can be read."""
+        for (sensor, transmitter, notes, _), members in self._groups.items():
+            records, first = [member.segment.records for member in members], members[0]
+            sizes = [len(part) for part in records]
+            epochs = Epochs.concatenate(part.epochs for part in records)
+            try:
+                tai_ns = times_of(epochs, first.segment.metadata.time_system)
+            except OrbfuseError as error:
+                source, line = self.sources[first.source], first.segment.line
+                problem = dataclasses.replace(error.problem, source=source, line=line)
+                self._ledger.leave_out(problem, sum(sizes))
+                continue
+            lines = [
+                np.zeros(len(r), dtype=np.int64) if r.line is None else r.line for r in records
+            ]
+            yield Batch(
+                members=members,
+                notes=notes,
+                sensor=sensor,
+                transmitter=transmitter,
+                member=np.arange(len(members)).repeat(sizes),
+                object=np.repeat([member.object for member in members], sizes),
+                source=np.repeat([member.source for member in members], sizes),
+                line=np.concatenate(lines),
+                code=np.concatenate([part.code for part in records]).astype(np.int64),
+                tai_ns=tai_ns,
+                value=np.concatenate([part.value for part in records]),
+            )
+
+    def _count_measured(self, segment: TdmSegment, kinds: dict[str, int], has_doppler: bool) -> int:
+        path, measured = segment.metadata.path, 0
+        received = ("RECEIVE_FREQ", f"RECEIVE_FREQ_{path[-1]}") if path else ()
+        for keyword, count in kinds.items():
+            if keyword in _MEASURED or keyword in received:
+                measured += count
+            elif keyword not in WEATHER and not (
+                has_doppler and keyword.startswith("TRANSMIT_FREQ")
+            ):
+                cause = f"{keyword} records do not enter an orbit fit"
+                if keyword.startswith("RECEIVE_FREQ"):
+                    cause += " unless a PATH ends at their receiver"
+                problem = self._problem("RECORDS_UNUSED", cause, "", segment)
+                self._ledger.leave_out(problem, count, keyword)
+        return measured
+
+    def _add(self, segment: TdmSegment, place: int, measured: int, side_data: SideData) -> None:
+        metadata, source = segment.metadata, self.sources[-1]
+        try:
+            parties = who(segment, self, self._catalogue.find)
+        except OrbfuseError as error:
+            self._ledger.leave_out(dataclasses.replace(error.problem, source=source), measured)
+            return
+        sensor = self._sensor(parties.receiver)
+        transmitter = -1 if parties.transmitter is None else self._sensor(parties.transmitter)
+        if sensor is None or transmitter is None:
+            label = parties.receiver if sensor is None else str(parties.transmitter)
+            self.waiting.append(Waiting(source=source, segment=place, kind="sensor", label=label))
+            self._ledger.leave_out(self._unknown_sensor(label, segment), measured)
+            return
+        if transmitter == sensor:
+            transmitter, parties = -1, dataclasses.replace(parties, path=SignalPath.TWO_WAY)
+        object_id = self._catalogue.find(parties.object)
+        if object_id is None:
+            object_id = self._stranger(parties, segment)
+            waiting = Waiting(source=source, segment=place, kind="object", label=parties.object)
+            self.waiting.append(waiting)
+        notes = dataclasses.replace(metadata.notes, aliases=()) if metadata.comments else Notes()
+        delays = tuple(metadata.transmit_delays_s.items()), tuple(metadata.receive_delays_s.items())
+        recipe = (_recipe(metadata), parties.path, parties.indices, delays)
+        self._groups[sensor, transmitter, notes, recipe].append(
+            Member(
+                segment=segment,
+                parties=parties,
+                side_data=side_data,
+                object=self.object_ids.setdefault(object_id, len(self.object_ids)),
+                source=len(self.sources) - 1,
+            )
+        )
+
+    def _sensor(self, label: str) -> int | None:
+        return self._sensors.get(label, self._any_case.get(label.casefold()))
+
+    def _unknown_sensor(self, label: str, segment: TdmSegment) -> Problem:
+        remedy = "Add a row with that id, its latitude, longitude and height"
+        if bare := [name for name in self._sensors if name.lstrip("0") == label.lstrip("0")]:
+            remedy = f"If the row {bare[0]} means it, write the id with the same leading zeros"
+        elif not label.isdigit() and (close := nearest(label, list(self._sensors))):
+            remedy += f", or use one spelling if it is {close}"
+        cause = f"The sensor {label} is not in the sensors file"
+        return self._problem("SENSOR_UNKNOWN", cause, remedy, segment)
+
+    def _stranger(self, parties: Parties, segment: TdmSegment) -> str:
+        """Return an id for an object that has no orbit, and note why it has none."""
+        label = parties.object
+        candidates = self._catalogue.names.candidates(label)
+        object_id = candidates[0] if len(candidates) == 1 else plain_id(label)
+        reason, cause = "PRIOR_MISSING", f"The object {object_id} has no prior orbit"
+        remedy = (
+            "Give one with --prior; if a prior calls it by another name, list that name in the "
+            f'settings as aliases = ["NAME"] under [objects."{object_id}"]'
+        )
+        if len(candidates) > 1:
+            reason, cause = "OBJECT_AMBIGUOUS", f"{label} may be {' or '.join(candidates[:5])}"
+            remedy = "Name it by catalogue number, or list the name among one object's aliases"
+        elif key(label) in ("", _UNIDENTIFIED):
+            # Each such track may be of another object.
+            start = str(segment.records.epochs.span()[0]).replace("-", "").replace(":", "")
+            track = segment.metadata.track_id or f"{start}-{segment.line or 0}"
+            object_id = f"UNKNOWN-{parties.receiver}-{track}"
+            reason, cause = "OBJECT_UNIDENTIFIED", "The track does not say which object it is of"
+            remedy = "Find the object with `orbfuse associate`, or an orbit with `orbfuse iod`"
+        self.missing.setdefault(object_id, self._problem(reason, cause, remedy, segment))
+        return object_id
+
+    def _problem(self, reason: str, cause: str, remedy: str, segment: TdmSegment) -> Problem:
+        source = self.sources[-1]
+        return Problem(reason=reason, cause=cause, remedy=remedy, source=source, line=segment.line)

@@ -1,0 +1,291 @@
+"""The orbits known beforehand, by object: priors and reference ephemerides."""
+
+import dataclasses
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+
+from orbfuse_ccsds import (
+    Message,
+    MessageError,
+    Oem,
+    OemSegment,
+    Omm,
+    Opm,
+    OrbfuseError,
+    Problem,
+    SpacecraftParameters,
+)
+from orbfuse_fusion.arrays import Floats, Ints
+from orbfuse_fusion.dynamics.body import Body
+from orbfuse_fusion.dynamics.ephemeris import Ephemeris, EphemerisSegment
+from orbfuse_fusion.dynamics.sgp4 import Sgp4Trajectory
+from orbfuse_fusion.earth.earth import Earth
+from orbfuse_fusion.earth.time import DAY_NS, ORIGIN_MJD, format_utc
+from orbfuse_fusion.estimation.inputs import Prior, Reference
+from orbfuse_fusion.exchange import orbits
+from orbfuse_fusion.exchange.identity import Names, orbit_labels
+from orbfuse_fusion.exchange.settings import ObjectSettings
+
+# An ephemeris segment, with the name of its message.
+Piece = tuple[str, OemSegment]
+Span = tuple[int, int]
+
+_PRECISE_SIGMA_M = 0.05
+_PREDICTION_SIGMA_M = 100.0
+_TYPICAL_RADIATION_COEFFICIENT, _TYPICAL_DRAG_COEFFICIENT = 1.3, 2.2
+
+
+class Catalogue:
+    """Priors and references, converted only when they are asked for.
+
+    Attributes:
+        names: What the objects are called.
+        warnings: What was doubtful in the orbits converted so far.
+    """
+
+    def __init__(
+        self,
+        priors: Sequence[Message],
+        objects: Mapping[str, ObjectSettings],
+        earth: Earth,
+        *,
+        references: Sequence[Message] = (),
+        tracking: Sequence[Message] = (),
+    ) -> None:
+        self.names = Names([*priors, *references, *tracking], objects)
+        self.warnings: list[Problem] = []
+        self._earth = earth
+        self._states: defaultdict[str, list[Omm | Opm]] = defaultdict(list)
+        for message in priors:
+            if isinstance(message, Omm | Opm):
+                self._states[self.names.id_of(orbit_labels(message))].append(message)
+        self._ephemerides = self._pieces(priors)
+        self._references = self._pieces(references)
+
+    @property
+    def ids(self) -> list[str]:
+        """The objects that were given a prior."""
+        return list(self._states | self._ephemerides)
+
+    @property
+    def reference_ids(self) -> list[str]:
+        """The objects that were given a reference ephemeris."""
+        return list(self._references)
+
+    def __contains__(self, object_id: object) -> bool:
+        return any(object_id in by for by in (self._states, self._ephemerides, self._references))
+
+    def find(self, label: str) -> str | None:
+        """Return the id of the object with an orbit that a label means, if there is just one."""
+        found = self.names.find(label)
+        return found if found in self else None
+
+    def prior(self, object_id: str, span: Span | None = None) -> Prior:
+        """Return the usable orbit nearest the middle of a span of tracking, or else the latest.
+
+        An object with no prior takes its reference ephemeris for one. If no orbit is usable, the
+        nearest one's refusal is raised.
+        """
+        choices: list[Omm | Opm | list[Piece]] = [*self._states.get(object_id, ())]
+        if object_id in self._ephemerides:
+            choices.append(self._ephemerides[object_id])
+        refusals = []
+        for choice in sorted(
+            choices or [self._references[object_id]], key=lambda c: _rank(c, span)
+        ):
+            try:
+                prior = self._converted(object_id, choice, span)
+            except OrbfuseError as error:
+                refusals.append(error)
+            else:
+                self.warnings += [error.problem for error in refusals]
+                return prior
+        raise refusals[0]
+
+    def reference(self, object_id: str) -> Reference | None:
+        """Return an object's reference positions within their useable spans, each time once."""
+        pieces = self._references.get(object_id)
+        if not pieces:
+            return None
+        parts = [
+            self._positions(object_id, piece, segment)
+            for piece in sorted(
+                pieces, key=lambda piece: piece[1].metadata.start_time, reverse=True
+            )
+            for segment in self._segments([piece])
+        ]
+        tai_ns, position_m, covariance_m2 = map(np.concatenate, zip(*parts, strict=True))
+        tai_ns, rows = np.unique(tai_ns, return_index=True)
+        return Reference(
+            tai_ns=tai_ns,
+            position_m=position_m[rows],
+            covariance_m2=covariance_m2[rows],
+            sources=tuple(sorted({source for source, _ in pieces})),
+        )
+
+    def _pieces(self, messages: Iterable[Message]) -> dict[str, list[Piece]]:
+        found = defaultdict(list)
+        for message in messages:
+            for segment in message.segments if isinstance(message, Oem) else ():
+                object_id = self.names.id_of(orbit_labels(segment.metadata))
+                found[object_id].append((message.source, segment))
+        return dict(found)
+
+    def _segments(self, pieces: Iterable[Piece]) -> list[EphemerisSegment]:
+        segments = []
+        for source, segment in sorted(pieces, key=lambda piece: piece[1].metadata.start_time):
+            with orbits.blaming(source, segment.line):
+                found = orbits.ephemeris_segments(segment, self._earth)
+                if not found:
+                    cause = "No state of the ephemeris lies in its useable span"
+                    raise MessageError("EPHEMERIS_EMPTY", cause, "Check USEABLE_START_TIME")
+            segments += found
+        return segments
+
+    def _converted(
+        self, object_id: str, choice: Omm | Opm | list[Piece], span: Span | None
+    ) -> Prior:
+        if isinstance(choice, list):
+            prior, spacecraft = self._from_ephemeris(object_id, choice, span), None
+        else:
+            with orbits.blaming(choice.source, choice.line):
+                prior, spacecraft = self._from_state(object_id, choice), choice.spacecraft
+        settings, covariance = self.names.settings(object_id), prior.covariance
+        if settings.position_sigma_m and settings.velocity_sigma_m_s:
+            sigmas = np.repeat([settings.position_sigma_m, settings.velocity_sigma_m_s], 3)
+            covariance = np.diag(sigmas**2)
+        elif covariance is not None and not orbits.is_covariance(covariance):
+            covariance = None
+            self._warn(
+                "COVARIANCE_NOT_POSITIVE",
+                f"The covariance of {object_id} is not positive definite and is not used",
+                f"Mend it, or set position_sigma_m and velocity_sigma_m_s for {object_id}",
+                prior.source,
+            )
+        body = _body(spacecraft or SpacecraftParameters(), settings)
+        return dataclasses.replace(
+            prior,
+            covariance=None if covariance is None else _positive(covariance),
+            body=dataclasses.replace(body, manoeuvres=prior.body.manoeuvres),
+            centre_of_mass_offset_m=settings.centre_of_mass_offset_m,
+        )
+
+    def _from_state(self, object_id: str, message: Omm | Opm) -> Prior:
+        earth, elements, covariance, body = self._earth, None, None, Body()
+        if isinstance(message, Omm):
+            elements = orbits.mean_elements(message)
+            tai_ns = elements.epoch_tai_ns
+            state = Sgp4Trajectory(elements, earth).states(np.array([tai_ns]))[0]
+        else:
+            tai_ns, state = orbits.opm_state(message, earth)
+            body = Body(manoeuvres=orbits.manoeuvres(message, earth))
+        if message.covariance is not None:
+            covariance = orbits.covariances_in_gcrf(
+                [message.covariance], message.metadata, np.array([tai_ns]), state[None], earth
+            )[0]
+        return Prior(
+            identity=self.names.identity(object_id),
+            epoch_tai_ns=tai_ns,
+            state=state,
+            covariance=covariance,
+            elements=elements,
+            body=body,
+            source=message.source,
+        )
+
+    def _from_ephemeris(self, object_id: str, pieces: list[Piece], span: Span | None) -> Prior:
+        """Take the epoch nearest the start of the tracking, from which an estimator sets out."""
+        ephemeris = Ephemeris(tuple(self._segments(pieces)))
+        wanted = span[0] if span else ephemeris.last_tai_ns
+        nearest = [min(max(wanted, s.first_tai_ns), s.last_tai_ns) for s in ephemeris.segments]
+        tai_ns = min(nearest, key=lambda time: abs(time - wanted))
+        covariance = ephemeris.covariances(tai_ns)[0]
+        return Prior(
+            identity=self.names.identity(object_id),
+            epoch_tai_ns=tai_ns,
+            state=ephemeris.states(tai_ns)[0],
+            covariance=covariance if np.isfinite(covariance).all() else None,
+            ephemeris=ephemeris,
+            source=", ".join(sorted({source for source, _ in pieces})),
+        )
+
+    def _positions(
+        self, object_id: str, piece: Piece, segment: EphemerisSegment
+    ) -> tuple[Ints, Floats, Floats]:
+        usable = (segment.tai_ns >= segment.first_tai_ns) & (segment.tai_ns <= segment.last_tai_ns)
+        tai_ns, (source, written) = segment.tai_ns[usable], piece
+        if segment.covariances is not None and segment.covariance_tai_ns is not None:
+            # Beyond the covariances given, the nearest one is the producer's best word.
+            known = segment.covariance_tai_ns
+            own = segment.covariances_at(tai_ns.clip(known[0], known[-1]))[:, :3, :3]
+            if orbits.is_covariance(own):
+                return tai_ns, segment.states[usable, :3], _positive(own)
+            cause = f"The covariance of {object_id} after {format_utc(known[0], 0)} is not positive"
+            self._warn("COVARIANCE_NOT_POSITIVE", cause, "reference_sigma_m stands in", source)
+        sigma_m = self.names.settings(object_id).reference_sigma_m
+        if sigma_m is None and written.metadata.notes.prediction:
+            sigma_m = _PREDICTION_SIGMA_M
+            cause = f"The reference of {object_id} is a prediction, taken as good to {sigma_m:g} m"
+            remedy = f"Set reference_sigma_m under [objects.{object_id}] if you know better"
+            self._warn("REFERENCE_IS_PREDICTION", cause, remedy, source)
+        covariance = np.eye(3) * (sigma_m or _PRECISE_SIGMA_M) ** 2
+        return tai_ns, segment.states[usable, :3], np.tile(covariance, (len(tai_ns), 1, 1))
+
+    def _warn(self, reason: str, cause: str, remedy: str, source: str) -> None:
+        self.warnings.append(Problem(reason=reason, cause=cause, remedy=remedy, source=source))
+
+
+def _rank(choice: Omm | Opm | list[Piece], span: Span | None) -> tuple[int, int, int]:
+    """Order by distance from the tracking, then the later first, then the more exact kind first.
+
+    The seconds between time systems do not matter here.
+    """
+    if isinstance(choice, list):
+        kind = 0
+        first = min(segment.metadata.start_time for _, segment in choice)
+        last = max(segment.metadata.stop_time for _, segment in choice)
+    else:
+        kind = 1 if isinstance(choice, Opm) else 2
+        first = last = choice.state.epoch if isinstance(choice, Opm) else choice.elements.epoch
+    first_ns, last_ns = ((e.mjd - ORIGIN_MJD) * DAY_NS + e.ns for e in (first, last))
+    middle = None if span is None else sum(span) // 2
+    distance = 0 if middle is None else max(first_ns - middle, middle - last_ns, 0)
+    return distance, -last_ns, kind
+
+
+def _positive(matrices: Floats) -> Floats:
+    """Lift the eigenvalues that a file's rounding has pushed to zero or below."""
+    scale = np.sqrt(np.diagonal(matrices, axis1=-2, axis2=-1))
+    outer = scale[..., None] * scale[..., None, :]
+    lowest = np.linalg.eigvalsh(matrices / outer)[..., :1, None]
+    lift = np.where(lowest > 1e-13, 0.0, 1e-13 - 2 * np.minimum(lowest, 0))
+    return np.asarray((matrices + matrices.mT) / 2 + lift * outer * np.eye(scale.shape[-1]))
+
+
+def _body(given: SpacecraftParameters, settings: ObjectSettings) -> Body:
+    def first(*values: float | None) -> float | None:
+        return next((value for value in values if value is not None), None)
+
+    def per_kg(area_m2: float | None, coefficient: float | None) -> float | None:
+        if coefficient == 0 or area_m2 == 0:
+            return 0.0
+        return area_m2 * coefficient / mass_kg if area_m2 and coefficient and mass_kg else None
+
+    mass_kg = first(settings.mass_kg, given.mass_kg) or None
+    return Body(
+        mass_kg=mass_kg,
+        radiation_m2_kg=per_kg(
+            first(settings.radiation_area_m2, given.solar_rad_area_m2),
+            first(
+                settings.radiation_coefficient,
+                given.solar_rad_coeff,
+                _TYPICAL_RADIATION_COEFFICIENT,
+            ),
+        ),
+        drag_m2_kg=per_kg(
+            first(settings.drag_area_m2, given.drag_area_m2),
+            first(settings.drag_coefficient, given.drag_coeff, _TYPICAL_DRAG_COEFFICIENT),
+        ),
+    )

@@ -1,0 +1,52 @@
+"""The settings that say how to read the inputs: ``[objects.ID]`` and ``[tracking]``."""
+
+from typing import Annotated, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from orbfuse_fusion.section import Section
+
+
+def _as_names(value: object) -> object:
+    """Take one name for a list of one, and a catalogue number for a name."""
+    names = value if isinstance(value, list | tuple) else [value]
+    return tuple(str(name) if type(name) is int else name for name in names)
+
+
+class ObjectSettings(Section):
+    """What is known of one object. A value given here overrides its prior's.
+
+    Attributes:
+        aliases: Other names that messages call it by.
+        position_sigma_m: Of the prior, on each axis; goes with ``velocity_sigma_m_s``.
+        centre_of_mass_offset_m: Subtracted from the computed one-way range.
+        reference_sigma_m: Of a reference position on each axis, where its message gives none.
+    """
+
+    aliases: Annotated[tuple[str, ...], BeforeValidator(_as_names)] = ()
+    mass_kg: float | None = Field(default=None, gt=0)
+    radiation_area_m2: float | None = Field(default=None, ge=0)
+    radiation_coefficient: float | None = Field(default=None, ge=0, le=10)
+    drag_area_m2: float | None = Field(default=None, ge=0)
+    drag_coefficient: float | None = Field(default=None, ge=0, le=20)
+    position_sigma_m: float | None = Field(default=None, gt=0)
+    velocity_sigma_m_s: float | None = Field(default=None, gt=0)
+    centre_of_mass_offset_m: float = Field(default=0.0, ge=-100, le=100)
+    reference_sigma_m: float | None = Field(default=None, gt=0)
+
+    @model_validator(mode="after")
+    def _sigmas_come_together(self) -> Self:
+        if (self.position_sigma_m is None) != (self.velocity_sigma_m_s is None):
+            raise ValueError("position_sigma_m and velocity_sigma_m_s must be given together")
+        return self
+
+
+class TrackingSettings(Section):
+    """How measurements are read.
+
+    Attributes:
+        track_gap_s: A longer silence between one sensor's measurements of an object starts a new
+            track.
+    """
+
+    track_gap_s: float = Field(default=1200.0, gt=0, le=1e8)

@@ -1,0 +1,184 @@
+"""From messages to all that a job works from."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+import numpy as np
+
+from orbfuse_ccsds import Message, Oem, Omm, Opm, OrbfuseError, Problem, Tdm
+from orbfuse_fusion.dynamics.environment import Environment
+from orbfuse_fusion.estimation.inputs import Campaign, Reference
+from orbfuse_fusion.estimation.results import ObjectResult
+from orbfuse_fusion.exchange.batches import Waiting
+from orbfuse_fusion.exchange.catalogue import Catalogue
+from orbfuse_fusion.exchange.diagnosis import diagnose
+from orbfuse_fusion.exchange.ledger import Ledger
+from orbfuse_fusion.exchange.observables import leave_out
+from orbfuse_fusion.exchange.tracking import Tracking, normalise
+from orbfuse_fusion.jobs.result import JobResult
+from orbfuse_fusion.jobs.settings import Settings
+from orbfuse_fusion.measurements.sensors import Sensor
+from orbfuse_fusion.measurements.table import Measurements
+
+Kind = TypeVar("Kind", bound=Message)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True, eq=False)
+class JobInputs:
+    """Normalised input. All its tables count in the same objects, sensors and sources.
+
+    Attributes:
+        campaign: With the priors of just the objects that have measurements or a reference.
+        holdout: Measurements of the campaign's objects that no fit may see.
+        failed: By id, the tracked objects that have no usable prior.
+        unmatched: Their measurements.
+        catalogue: Every prior that was given.
+        waiting: The segments that name a sensor or an object that is not known.
+        unused: How much was read and left out, by keyword or by reason.
+        sources: The names of the messages.
+    """
+
+    campaign: Campaign
+    holdout: Measurements | None = None
+    failed: Mapping[str, ObjectResult] = field(default_factory=dict)
+    unmatched: Measurements | None = None
+    catalogue: Catalogue | None = None
+    waiting: tuple[Waiting, ...] = ()
+    unused: Mapping[str, int] = field(default_factory=dict)
+    warnings: tuple[Problem, ...] = ()
+    sources: tuple[str, ...] = ()
+
+
+def assemble(
+    *,
+    tracking: Sequence[Message],
+    priors: Sequence[Message],
+    sensors: Sequence[Sensor],
+    references: Sequence[Message] = (),
+    holdout: Sequence[Message] = (),
+    settings: Settings,
+    environment: Environment,
+    warnings: Iterable[Problem] = (),
+) -> JobInputs:
+    """Normalise messages. What cannot be used is reported, and never stops the rest.
+
+    Tracking that consists of ephemerides alone is taken for references, to fit orbits to.
+    """
+    ledger = Ledger()
+    if tracking and all(isinstance(message, Oem) for message in tracking):
+        tracking, references = (), (*references, *tracking)
+    tdms = _only(tracking, (Tdm,), "tracking", ledger)
+    held = _only(holdout, (Tdm,), "tracking to hold out", ledger)
+    orbits = _only(priors, (Omm, Opm, Oem), "a prior orbit", ledger)
+    ephemerides = _only(references, (Oem,), "a reference ephemeris", ledger)
+    catalogue = Catalogue(
+        orbits, settings.objects, environment.earth, references=ephemerides, tracking=tdms + held
+    )
+    read = normalise(tdms, held, sensors, catalogue, environment, settings.tracking, ledger)
+
+    table = read.table
+    tracked = [table.object_ids[index] for index in np.unique(table.object[~read.held_out])]
+    faults = {name: read.faults[name] for name in tracked if name in read.faults}
+    campaign = _campaign(read, tracked, catalogue, environment, faults, ledger)
+    known = np.array([name in campaign.priors for name in table.object_ids], dtype=np.bool_)
+    is_known = known[table.object]
+    unmatched = table.take(~is_known & ~read.held_out)
+    counts = dict(zip(table.object_ids, np.bincount(unmatched.object).tolist(), strict=False))
+    for name, fault in faults.items():
+        ledger.warn(fault)
+        ledger.leave_out(fault, counts.get(name, 0))
+    cause = "Measurements are held out for an object that is not fitted"
+    judged = leave_out(
+        table.take(read.held_out), ~is_known[read.held_out], ledger, "HOLDOUT_UNUSED", cause, ""
+    )
+    fitted = table.take(is_known & ~read.held_out)
+    if len(table):
+        first, last = int(table.tai_ns.min()), int(table.tai_ns.max())
+        warnings = (*warnings, *environment.earth.warnings(first, last))
+    return JobInputs(
+        campaign=dataclasses.replace(campaign, measurements=fitted),
+        holdout=judged if len(judged) else None,
+        failed={
+            name: ObjectResult(
+                identity=catalogue.names.identity(name), status="failed", reason=str(fault)
+            )
+            for name, fault in faults.items()
+        },
+        unmatched=unmatched,
+        catalogue=catalogue,
+        waiting=read.waiting,
+        unused=dict(ledger.unused),
+        warnings=tuple(dict.fromkeys([*warnings, *catalogue.warnings, *ledger.problems()])),
+        sources=tuple(sorted({m.source for m in (*tdms, *orbits, *ephemerides) if m.source})),
+    )
+
+
+def conclude(result: JobResult, inputs: JobInputs, settings: Settings) -> JobResult:
+    """Complete a job's result with what its inputs and its residuals have to say."""
+    findings = diagnose(result.residuals, inputs.campaign)
+    campaign = inputs.campaign
+    return dataclasses.replace(
+        result,
+        objects={**inputs.failed, **result.objects},
+        warnings=tuple(dict.fromkeys([*inputs.warnings, *result.warnings, *findings])),
+        sources=inputs.sources,
+        object_sources={name: _orbit_sources(campaign, name) for name in campaign.priors},
+        unused=inputs.unused,
+        settings=settings.changed(),
+    )
+
+
+def _orbit_sources(campaign: Campaign, object_id: str) -> tuple[str, ...]:
+    reference = campaign.references.get(object_id)
+    return (campaign.priors[object_id].source, *(reference.sources if reference else ()))
+
+
+def _only(
+    messages: Sequence[Message], kinds: tuple[type[Kind], ...], role: str, ledger: Ledger
+) -> list[Kind]:
+    for message in messages:
+        if not isinstance(message, kinds):
+            cause = f"The {type(message).__name__.upper()} in {message.source} is not {role}"
+            remedy = "Give measurements as TRACKING, and orbits with --prior or --reference"
+            ledger.leave_out(Problem(reason="MESSAGE_MISPLACED", cause=cause, remedy=remedy), 1)
+    return [message for message in messages if isinstance(message, kinds)]
+
+
+def _campaign(
+    read: Tracking,
+    tracked: Sequence[str],
+    catalogue: Catalogue,
+    environment: Environment,
+    faults: dict[str, Problem],
+    ledger: Ledger,
+) -> Campaign:
+    """Join the priors and references. An object whose reference is unusable joins ``faults``."""
+    priors = {name: read.priors[name] for name in tracked if name in read.priors}
+    references: dict[str, Reference] = {}
+    given = set(catalogue.ids)
+    for name in catalogue.reference_ids:
+        if name in faults:
+            continue
+        # An SP3 file holds a whole constellation, most of which nobody asked about.
+        if name not in priors and name not in given and (tracked or given):
+            problem = Problem(
+                reason="REFERENCE_UNUSED",
+                cause="Some objects of the references have neither tracking nor a prior",
+                remedy="If one is known by another name, such as G16, list that among its aliases",
+            )
+            ledger.leave_out(problem, 1)
+            continue
+        try:
+            reference = catalogue.reference(name)
+            if reference is not None and len(reference.tai_ns):
+                span = int(reference.tai_ns[0]), int(reference.tai_ns[-1])
+                priors[name] = priors.get(name) or catalogue.prior(name, span)
+                references[name] = reference
+        except OrbfuseError as error:
+            faults[name] = error.problem
+            priors.pop(name, None)
+    return Campaign(
+        measurements=read.table, priors=priors, references=references, environment=environment
+    )

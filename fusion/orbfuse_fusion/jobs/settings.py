@@ -1,0 +1,36 @@
+"""The settings file. Every setting has a sound default."""
+
+from pydantic import Field
+
+from orbfuse_fusion.dynamics.settings import ForceSettings
+from orbfuse_fusion.estimation.batch.settings import BatchSettings
+from orbfuse_fusion.estimation.tle.settings import RefineSettings
+from orbfuse_fusion.estimation.uskf.settings import FilterSettings
+from orbfuse_fusion.exchange.settings import ObjectSettings, TrackingSettings
+from orbfuse_fusion.jobs.service_settings import ServiceSettings
+from orbfuse_fusion.section import Section
+from orbfuse_fusion.toml_file import parse_toml
+from orbfuse_fusion.trust.settings import TrustSettings
+
+
+class Settings(Section):
+    """One field for each table of the file."""
+
+    forces: ForceSettings = Field(default_factory=ForceSettings)
+    objects: dict[str, ObjectSettings] = Field(default_factory=dict)
+    tracking: TrackingSettings = Field(default_factory=TrackingSettings)
+    refine: RefineSettings = Field(default_factory=RefineSettings)
+    batch: BatchSettings = Field(default_factory=BatchSettings)
+    filter: FilterSettings = Field(default_factory=FilterSettings)
+    trust: TrustSettings = Field(default_factory=TrustSettings)
+    service: ServiceSettings = Field(default_factory=ServiceSettings)
+
+    def changed(self) -> dict[str, object]:
+        """Return what differs from the defaults and bears on a result, as plain JSON values."""
+        given = self.model_dump(mode="json", exclude_defaults=True, exclude={"service"})
+        return {table: values for table, values in given.items() if values}
+
+
+def parse_settings(data: bytes, source: str = "") -> Settings:
+    """Read a settings file, or refuse it with the line, the cause and the remedy."""
+    return parse_toml(data, source, Settings)
