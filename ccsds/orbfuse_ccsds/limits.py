@@ -5,4 +5,5 @@ MAX_BYTES = 256 * 2**20
 MAX_LINES = 10_000_000
 MAX_LINE_LENGTH = 65_536
 """In formats made of lines; XML and JSON may be all on one."""
-MAX_XML_TAGS = 16_000_000
+MAX_XML_TAGS = 4_000_000
+"""Apart from those of plain observations and states, which never enter a tree."""

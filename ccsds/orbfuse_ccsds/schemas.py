@@ -85,7 +85,7 @@ class Schemas:
             if converted:
                 for element in root.iterdescendants():
                     element.tag = etree.QName(master.namespace, etree.QName(element).localname).text
-            errors = list(islice(master.schema.iter_errors(root), _SHOWN))  # type: ignore[arg-type]
+            errors = list(islice(master.schema.iter_errors(root), _SHOWN))
             if not errors:
                 return []
             found.append([_problem(error, source, converted) for error in errors])

@@ -8,6 +8,8 @@ import zlib
 from os import PathLike
 from pathlib import Path
 
+import numpy as np
+
 from orbfuse_ccsds import limits
 from orbfuse_ccsds.errors import MessageError, Problem
 from orbfuse_ccsds.log import Log
@@ -102,7 +104,7 @@ def decode(data: bytes, source: str) -> tuple[str, list[Problem]]:
             "Save it as plain text, or fetch it again if it is damaged",
             line_at(text, place),
         )
-    if text.count("\n") > limits.MAX_LINES:
+    if len(text) > limits.MAX_LINES and text.count("\n") > limits.MAX_LINES:
         cause = f"the file has more than the limit of {limits.MAX_LINES:,} lines"
         raise log.refusal("TOO_LARGE", cause, "Split it into smaller files")
     return text, list(log.warnings())
@@ -155,16 +157,19 @@ def line_at(text: str, place: int) -> int:
     return text.count("\n", 0, place) + 1
 
 
+def longest_line(text: str, source: str) -> tuple[int, int]:
+    """Return the length and the number of the longest line; refuse one over the limit."""
+    codes = np.frombuffer(text.encode("ascii", "replace"), dtype=np.uint8)
+    lengths = np.diff(np.flatnonzero(codes == ord("\n")), prepend=-1, append=len(text)) - 1
+    length, number = int(lengths.max()), int(lengths.argmax()) + 1
+    if length > limits.MAX_LINE_LENGTH:
+        cause = f"the line is longer than the limit of {limits.MAX_LINE_LENGTH:,} characters"
+        remedy = "Check that the file has its line breaks"
+        raise MessageError("LINE_TOO_LONG", cause, remedy, source, number)
+    return length, number
+
+
 def split_lines(text: str, source: str) -> list[str]:
     """Return the lines of decoded text; refuse one over the length limit."""
-    lines = text.split("\n")
-    longest = max(lines, key=len)
-    if len(longest) > limits.MAX_LINE_LENGTH:
-        raise MessageError(
-            "LINE_TOO_LONG",
-            f"the line is longer than the limit of {limits.MAX_LINE_LENGTH:,} characters",
-            "Check that the file has its line breaks",
-            source,
-            lines.index(longest) + 1,
-        )
-    return lines
+    longest_line(text, source)
+    return text.split("\n")

@@ -1,7 +1,7 @@
 """Messages in Keyword = Value Notation. A file may hold several, one after another."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from enum import Enum, auto
 
 from orbfuse_ccsds.errors import MessageError
@@ -13,32 +13,58 @@ from orbfuse_ccsds.messages.common import Covariance, Header, OemCovariance, Use
 from orbfuse_ccsds.messages.opm import Manoeuvre
 from orbfuse_ccsds.reader import blocks, segments
 from orbfuse_ccsds.reader.blocks import Draft
-from orbfuse_ccsds.reader.segments import RecordTexts, SegmentDraft, upper_keyword
-from orbfuse_ccsds.text import line_at, split_lines
+from orbfuse_ccsds.reader.kvn_rows import split_records, split_states
+from orbfuse_ccsds.reader.rows import BATCH_CHARACTERS, Run
+from orbfuse_ccsds.reader.segments import SegmentDraft, upper_keyword
+from orbfuse_ccsds.text import line_at, longest_line
 
 LONGEST_LINE = 254
 _VERSION = re.compile(r"CCSDS_(\w+)_VERS\s*=\s*(.*)", re.IGNORECASE)
 _TRIANGLE = list(keywords_of(Covariance))[1:]
 
-_Numbered = Iterator[tuple[int, str]]
+_NOT_BLANK = re.compile(r"\S")
+_KEYWORDS_AMONG_ROWS = "(?i:COMMENT|CCSDS_|DATA_ST|META_ST|COVARIANCE_ST)"
+_NOT_A_ROW = re.compile(rf"\n *+(?=[CDMcdm]){_KEYWORDS_AMONG_ROWS}")
+_STARTS_NO_ROW = re.compile(_KEYWORDS_AMONG_ROWS)
+
+
+class _Lines:
+    """A place in the text, from which lines are taken one by one and rows of data in runs."""
+
+    def __init__(self, text: str) -> None:
+        self.text, self.place, self.number = text + "\n", 0, 1
+
+    def __iter__(self) -> Iterator[tuple[int, str]]:
+        """Yield the number and the text of each further line that is not blank."""
+        while found := _NOT_BLANK.search(self.text, self.place):
+            self.number += self.text.count("\n", self.place, found.start())
+            self.place = self.text.index("\n", found.start())
+            yield self.number, self.text[found.start() : self.place].strip()
+
+    def rest_of_run(self) -> str:
+        """Take the rows that follow the last line, up to about the size of a batch."""
+        start = self.place
+        limit = self.text.find("\n", min(start + BATCH_CHARACTERS, len(self.text) - 1))
+        other = _NOT_A_ROW.search(self.text, start, limit)
+        self.place = other.start() if other else limit
+        self.number += self.text.count("\n", start, self.place)
+        return self.text[start : self.place]
 
 
 def read_kvn(text: str, log: Log) -> list[Message]:
     """Return the messages in decoded text."""
-    lines = split_lines(text, log.source)
-    longest = max(lines, key=len)
-    if len(longest) > LONGEST_LINE:
+    length, number = longest_line(text, log.source)
+    if length > LONGEST_LINE:
         cause = f"a line is longer than {LONGEST_LINE} characters"
-        log.warn("LINE_LONG", cause, "Shorten it", lines.index(longest) + 1)
+        log.warn("LINE_LONG", cause, "Shorten it", number)
     if "\t" in text:
         remedy = "Use blanks, as orbfuse convert does"
         log.warn("TAB", "the file holds tabs", remedy, line_at(text, text.index("\t")))
-        lines = [line.replace("\t", " ") for line in lines]
-    numbered = enumerate(map(str.strip, lines), 1)
-    opening: Context | None = _first_version_line(numbered, log)
+    lines = _Lines(text.replace("\t", " "))
+    opening: Context | None = _first_version_line(lines, log)
     messages = []
     while opening is not None:
-        reader = _Reader(opening, numbered)
+        reader = _Reader(opening, lines)
         messages.append(reader.read())
         opening = reader.following
     return messages
@@ -52,17 +78,16 @@ def _open(line: str, number: int, log: Log) -> Context | None:
     return Context.open(match[1].upper(), match[2], number, log)
 
 
-def _first_version_line(numbered: _Numbered, log: Log) -> Context:
-    for number, line in numbered:
+def _first_version_line(lines: _Lines, log: Log) -> Context:
+    for number, line in lines:
         if opening := _open(line, number, log):
             return opening
         if "=" in line and not _is_comment(line):
             cause = f"{quoted(line)} comes before the version line"
             remedy = "Start the message with a line such as CCSDS_TDM_VERS = 2.0"
             raise log.refusal("VERSION_MISSING", cause, remedy, number)
-        if line:
-            cause = "text before the version line was passed over"
-            log.warn("TEXT_BEFORE_MESSAGE", cause, "Make it a COMMENT after that line", number)
+        cause = "text before the version line was passed over"
+        log.warn("TEXT_BEFORE_MESSAGE", cause, "Make it a COMMENT after that line", number)
     remedy = "Start the message with a line such as CCSDS_TDM_VERS = 2.0"
     raise log.refusal("VERSION_MISSING", "the message has no version line", remedy, 1)
 
@@ -102,46 +127,36 @@ _MARKERS = {
 class _Reader:
     """Reads one message, and stops at the version line of the ``following`` one."""
 
-    def __init__(self, context: Context, numbered: _Numbered) -> None:
-        self.context, self.log, self.numbered = context, context.log, numbered
+    def __init__(self, context: Context, lines: _Lines) -> None:
+        self.context, self.log, self.lines = context, context.log, lines
         self.following: Context | None = None
         self.comments: list[str] = []
         self.comment_line = 0
         self.header = Draft(Header, context, context.line)
         self.drafts: list[SegmentDraft] = []
-        self.rows: list[str] = []
-        self.row_lines: list[int] = []
+        self.runs: list[Run] = []
         self.in_data = False
 
     def read(self) -> Message:
         if self.context.kind.name not in _MARKERS:
             return self._read_single()
         self._read_segments()
-        parts = (self.context, self.header.build(), self.drafts, self.rows, self.row_lines)
+        parts = (self.context, self.header.build(), self.drafts, self.runs)
         if self.context.kind.name == "TDM":
-            return segments.build_tdm(*parts, _split_records)
-        return segments.build_oem(*parts, str.split)
+            return segments.build_tdm(*parts, lambda batch: split_records(batch, self.log))
+        return segments.build_oem(*parts, lambda batch: split_states(batch, self.log))
 
-    def _lines(self) -> _Numbered:
+    def _lines(self) -> Iterator[tuple[int, str]]:
         """Yield the lines that shape the message; keep comments and rows of data aside."""
-        is_tdm = self.context.kind.name == "TDM"
-        add_row, add_line, comments = self.rows.append, self.row_lines.append, self.comments
-        for number, line in self.numbered:
-            if not line:
-                continue
-            is_row = self.in_data and ("=" in line if is_tdm else line[0].isdigit())
-            if line[0] in "Cc":
-                if _is_comment(line):
-                    self._keep_comment(line, number)
-                    continue
-                self.following = _open(line, number, self.log)
-                if self.following:
-                    return
-            if is_row:
-                if comments:
-                    self._give_comments_to_data()
-                add_row(line)
-                add_line(number)
+        for number, line in self.lines:
+            if self.in_data and not _STARTS_NO_ROW.match(line):
+                self._give_comments_to_data()
+                self.runs.append(Run(line + self.lines.rest_of_run(), number, len(self.drafts) - 1))
+            elif _is_comment(line):
+                self._keep_comment(line, number)
+            elif following := _open(line, number, self.log):
+                self.following = following
+                return
             else:
                 yield number, line
 
@@ -158,7 +173,7 @@ class _Reader:
         self.comments.clear()
 
     def _give_comments_to_data(self) -> None:
-        if self.comments and len(self.rows) > self.drafts[-1].first_row:
+        if self.comments and self.runs and self.runs[-1].segment == len(self.drafts) - 1:
             blocks.warn_of_late_comment(self.context, self.comment_line)
         self.drafts[-1].comments += self.comments
         self.comments.clear()
@@ -212,7 +227,7 @@ class _Reader:
                 part, self.in_data = opened, opened is _Part.DATA
                 if part is _Part.METADATA:
                     metadata = Draft(self.context.kind.metadata, self.context, number)
-                    self.drafts.append(SegmentDraft(metadata, len(self.rows)))
+                    self.drafts.append(SegmentDraft(metadata))
             elif line.upper().endswith(("_START", "_STOP")) and "=" not in line:
                 raise self._unexpected(line, part, number)
             elif part in (_Part.HEADER, _Part.METADATA):
@@ -228,7 +243,7 @@ class _Reader:
                 "FILE_CUT_SHORT",
                 f"the message ends without {next(iter(markers[part]))}",
                 "Check that the file is complete",
-                max([number, *self.row_lines[-1:]]),
+                line_at(self.lines.text, len(self.lines.text[: self.lines.place].rstrip())),
             )
         self._leave(part, number)
 
@@ -278,23 +293,3 @@ class _Reader:
         cause = "the covariance is not the lower triangle of a 6 by 6 matrix"
         remedy = "Give six rows, of 1, 2, 3, 4, 5 and 6 numbers"
         return self.log.refusal("COVARIANCE_MALFORMED", cause, remedy, number)
-
-
-def _split_records(rows: Sequence[str], lines: Sequence[int], log: Log) -> RecordTexts:
-    # One split for all rows. No text holds a NUL, so one after each row proves that none slipped.
-    words = " \0 ".join(rows).replace("=", " = ").split()
-    count = len(rows)
-    if (
-        len(words) == 5 * count - 1
-        and words[1::5].count("=") == count
-        and words[4::5].count("\0") == count - 1
-    ):
-        return words[0::5], words[2::5], words[3::5]
-    row, line = next(
-        (row, line)
-        for row, line in zip(rows, lines, strict=True)
-        if len(parts := row.replace("=", " = ").split()) != 4 or parts[1] != "="
-    )
-    cause = f"{quoted(row)} is not a keyword with one epoch and one value"
-    remedy = "Write it like RANGE = 2025-03-04T08:00:00 1234.5"
-    raise log.refusal("RECORD_MALFORMED", cause, remedy, line)

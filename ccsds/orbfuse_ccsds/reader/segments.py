@@ -1,13 +1,8 @@
-"""The segments of a TDM or an OEM, from the texts that either encoding holds.
+"""The segments of a TDM or an OEM, from the blocks and rows that either encoding holds."""
 
-All the rows of a message are converted together, in batches, so that neither many short segments
-nor one long one is slow or needs much memory.
-"""
-
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import chain, pairwise, repeat
-from typing import TypeVar
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,73 +21,75 @@ from orbfuse_ccsds.messages.tdm import (
     TdmSegment,
 )
 from orbfuse_ccsds.reader.blocks import Draft
-from orbfuse_ccsds.reader.columns import epoch_column, number_column
+from orbfuse_ccsds.reader.columns import epochs_of, numbers_of
+from orbfuse_ccsds.reader.rows import Rows, Run, Splitter, batches
 
 STATE_KEYWORDS = ("X", "Y", "Z", "X_DOT", "Y_DOT", "Z_DOT", "X_DDOT", "Y_DDOT", "Z_DDOT")
-_BATCH = 16_384
-_UNKNOWN = 255
 # Some producers leave the participant off these; the path tells it.
 _UNINDEXED = {"TRANSMIT_FREQ": 253, "TRANSMIT_FREQ_RATE": 254}
 _CODES = DATA_CODES | _UNINDEXED
-_PHASE_CODES = [code for name, code in DATA_CODES.items() if "PHASE" in name]
-
-Row = TypeVar("Row")
-RecordTexts = tuple[Sequence[str], Sequence[str], Sequence[str]]
-"""The keywords, time tags and values of TDM records."""
+_NAMES = {code: name for name, code in _CODES.items()}
+_NAME_WIDTH = max(map(len, _CODES)) + 1
+_SORTED_NAMES = np.array(sorted(_CODES), dtype=f"S{_NAME_WIDTH}")
+_SORTED_CODES = np.array([_CODES[name] for name in sorted(_CODES)], dtype=np.uint8)
+_IS_PHASE = np.isin(np.arange(256), [code for name, code in _CODES.items() if "PHASE" in name])
 
 
 @dataclass(slots=True)
 class SegmentDraft:
-    """A segment that is being read; its rows start at ``first_row`` among those of the message."""
+    """A segment that is being read, apart from its rows."""
 
     metadata: Draft
-    first_row: int
     comments: list[str] = field(default_factory=list)
     covariances: list[Draft] = field(default_factory=list)
 
 
-def _bounds(context: Context, drafts: Sequence[SegmentDraft], rows: int) -> list[slice]:
-    if not drafts or not rows:
+def _require_data(context: Context, drafts: Sequence[SegmentDraft], runs: Sequence[Run]) -> None:
+    if not runs:
         cause = f"the {context.kind.name} has no {'data' if drafts else 'segment'}"
         remedy = "Check that the file is complete"
         raise context.log.refusal("DATA_MISSING", cause, remedy, context.line)
-    return [slice(*pair) for pair in pairwise([*(draft.first_row for draft in drafts), rows])]
+
+
+def _parts(segment_of_row: NDArray[np.int64], segments: int) -> list[slice]:
+    edges = np.searchsorted(segment_of_row, np.arange(segments + 1)).tolist()
+    return [slice(*pair) for pair in pairwise(edges)]
 
 
 def build_tdm(
     context: Context,
     header: Header,
     drafts: Sequence[SegmentDraft],
-    rows: Sequence[Row],
-    lines: Sequence[int],
-    split: Callable[[Sequence[Row], Sequence[int], Log], RecordTexts],
+    runs: Sequence[Run],
+    split: Splitter,
 ) -> Tdm:
-    """Return a TDM from its rows, which ``split`` turns into texts."""
+    """Return a TDM from its runs of rows, whose words ``split`` finds."""
     log = context.log
     described = [draft.metadata.build() for draft in drafts]
-    bounds = _bounds(context, drafts, len(rows))
-    batches = []
-    for start in range(0, len(rows), _BATCH):
-        numbers = lines[start : start + _BATCH]
-        batches.append(_records(split(rows[start : start + _BATCH], numbers, log), numbers, log))
-    code = np.concatenate([batch.code for batch in batches])
-    epochs = Epochs.concatenate(batch.epochs for batch in batches)
-    value = np.concatenate([batch.value for batch in batches])
-    line = np.array(lines, dtype=np.int64)
-    digits = {
-        at * _BATCH + row: text
-        for at, batch in enumerate(batches)
-        for row, text in batch.digits.items()
-    }
+    _require_data(context, drafts, runs)
+    columns = []
+    digits: dict[int, str] = {}
+    count = 0
+    for batch in batches(runs):
+        rows = split(batch)
+        code, epochs, value = _records(rows, log)
+        phases = np.flatnonzero(_IS_PHASE[code])
+        for row, text in zip(phases.tolist(), rows.values[phases].texts(), strict=True):
+            if text != repr(float(value[row])) and not text.strip("+-.0123456789eE"):
+                digits[count + row] = text
+        columns.append((code, epochs.mjd, epochs.ns, value, *batch.locate(rows.tags.start)))
+        count += len(code)
+    code, mjd, ns, value, line, segment_of_row = map(np.concatenate, zip(*columns, strict=True))
     unindexed = code.max() >= len(DATA_KEYWORDS)
     segments = []
-    for draft, metadata, part in zip(drafts, described, bounds, strict=True):
+    parts = _parts(segment_of_row, len(drafts))
+    for draft, metadata, part in zip(drafts, described, parts, strict=True):
         if unindexed:
             _add_participant(code[part], line[part], metadata, log)
         own = range(part.start, part.stop) if digits else ()
         records = TdmRecords(
             code=code[part],
-            epochs=epochs[part],
+            epochs=Epochs(mjd[part], ns[part]),
             value=value[part],
             line=line[part],
             digits={row - part.start: digits[row] for row in own if row in digits},
@@ -110,24 +107,21 @@ def build_tdm(
     )
 
 
-def _records(texts: RecordTexts, lines: Sequence[int], log: Log) -> TdmRecords:
-    names, tags, values = texts
-    code = np.fromiter(map(_CODES.get, names, repeat(_UNKNOWN)), np.uint8, len(names))
-    for row in np.flatnonzero(code == _UNKNOWN).tolist():
-        name = upper_keyword(names[row], lines[row], log)
+def _records(rows: Rows, log: Log) -> tuple[NDArray[np.uint8], Epochs, NDArray[np.float64]]:
+    names, tags, values = rows.names, rows.tags, rows.values
+    spelt = names.characters(_NAME_WIDTH).view(_SORTED_NAMES.dtype)[:, 0]
+    nearest = np.searchsorted(_SORTED_NAMES[:-1], spelt)
+    code = _SORTED_CODES[nearest]
+    odd = np.flatnonzero(_SORTED_NAMES[nearest] != spelt)
+    lines = names.batch.locate(names.start[odd])[0].tolist()
+    for row, text, line in zip(odd.tolist(), names[odd].texts(), lines, strict=True):
+        name = upper_keyword(text, line, log)
         if name not in _CODES:
             remedy = suggestion(name, DATA_KEYWORDS, "Remove the record")
             cause = f"{quoted(name)} is not a kind of tracking data"
-            raise log.refusal("KEYWORD_UNKNOWN", cause, remedy, lines[row])
+            raise log.refusal("KEYWORD_UNKNOWN", cause, remedy, line)
         code[row] = _CODES[name]
-    epochs = epoch_column(tags, lines, log)
-    value = number_column(values, lambda row: (names[row], lines[row]), log)
-    digits = {}
-    for row in np.flatnonzero(np.isin(code, _PHASE_CODES)).tolist():
-        text = values[row].strip()
-        if text != repr(float(value[row])) and not text.strip("+-.0123456789eE"):
-            digits[row] = text
-    return TdmRecords(code=code, epochs=epochs, value=value, digits=digits)
+    return code, epochs_of(tags, log), numbers_of(values, lambda row: _NAMES[code[row]], log)
 
 
 def upper_keyword(name: str, line: int | None, log: Log) -> str:
@@ -158,25 +152,24 @@ def build_oem(
     context: Context,
     header: Header,
     drafts: Sequence[SegmentDraft],
-    rows: Sequence[Row],
-    lines: Sequence[int],
-    split: Callable[[Row], list[str]],
+    runs: Sequence[Run],
+    split: Splitter,
 ) -> Oem:
-    """Return an OEM from its rows, which ``split`` turns into an epoch and 6 or 9 numbers."""
+    """Return an OEM from its runs of rows, whose words ``split`` finds."""
     described = [draft.metadata.build() for draft in drafts]
-    bounds = _bounds(context, drafts, len(rows))
-    batches = [
-        _states(list(map(split, rows[at : at + _BATCH])), lines[at : at + _BATCH], context.log)
-        for at in range(0, len(rows), _BATCH)
-    ]
-    epochs = Epochs.concatenate(epochs for epochs, _ in batches)
-    values = np.concatenate([values for _, values in batches])
-    line = np.array(lines, dtype=np.int64)
+    _require_data(context, drafts, runs)
+    columns = []
+    for batch in batches(runs):
+        rows = split(batch)
+        epochs, values = epochs_of(rows.tags, context.log), _states(rows, context.log)
+        columns.append((epochs.mjd, epochs.ns, values, *batch.locate(rows.tags.start)))
+    mjd, ns, values, line, segment_of_row = map(np.concatenate, zip(*columns, strict=True))
     segments = []
-    for draft, metadata, part in zip(drafts, described, bounds, strict=True):
+    parts = _parts(segment_of_row, len(drafts))
+    for draft, metadata, part in zip(drafts, described, parts, strict=True):
         acceleration = values[part, 6:]
         states = OemStates(
-            epochs=epochs[part],
+            epochs=Epochs(mjd[part], ns[part]),
             position_km=values[part, :3].copy(),
             velocity_km_s=values[part, 3:6].copy(),
             acceleration_km_s2=None if np.isnan(acceleration).all() else acceleration.copy(),
@@ -200,24 +193,9 @@ def build_oem(
     )
 
 
-def _states(
-    rows: list[list[str]], lines: Sequence[int], log: Log
-) -> tuple[Epochs, NDArray[np.float64]]:
-    counts = np.fromiter(map(len, rows), np.int64, len(rows)) - 1
-    for row in np.flatnonzero((counts != 6) & (counts != 9)).tolist():
-        raise log.refusal(
-            "STATE_MALFORMED",
-            f"{quoted(' '.join(rows[row]))} is not an epoch and 6 or 9 numbers",
-            "Give position and velocity, and all or none of the acceleration",
-            lines[row],
-        )
-    epochs = epoch_column([row.pop(0) for row in rows], lines, log)
-    given = np.arange(9) < counts[:, None]
-    row_of, column_of = np.nonzero(given)
+def _states(rows: Rows, log: Log) -> NDArray[np.float64]:
+    given = np.arange(len(STATE_KEYWORDS)) < rows.counts[:, None]
     values = np.full(given.shape, np.nan)
-    values[given] = number_column(
-        list(chain.from_iterable(rows)),
-        lambda entry: (STATE_KEYWORDS[column_of[entry]], lines[row_of[entry]]),
-        log,
-    )
-    return epochs, values
+    column = np.broadcast_to(np.arange(len(STATE_KEYWORDS), dtype=np.uint8), given.shape)[given]
+    values[given] = numbers_of(rows.values, lambda entry: STATE_KEYWORDS[column[entry]], log)
+    return values

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from functools import lru_cache
+from itertools import repeat
 
 from lxml import etree
 
@@ -13,18 +13,19 @@ from orbfuse_ccsds.kinds import KINDS, OTHER_KINDS, Context
 from orbfuse_ccsds.log import Log, quoted
 from orbfuse_ccsds.messages import Message
 from orbfuse_ccsds.messages.common import Header, OemCovariance
-from orbfuse_ccsds.reader import blocks, segments
+from orbfuse_ccsds.reader import blocks, segments, xml_rows
 from orbfuse_ccsds.reader.blocks import Draft
-from orbfuse_ccsds.reader.segments import STATE_KEYWORDS, RecordTexts, SegmentDraft
-from orbfuse_ccsds.reader.values import parse_number, unit_factor
+from orbfuse_ccsds.reader.rows import Run
+from orbfuse_ccsds.reader.segments import STATE_KEYWORDS, SegmentDraft
+from orbfuse_ccsds.reader.values import parse_epoch, parse_number, unit_factor
 from orbfuse_ccsds.text import line_at
 
 Element = etree._Element
+Lifted = Sequence[tuple[str, int]]
 
 _DECLARATION = re.compile(r"\s*<\?xml\s[^>]*\?>")
 _NAMESPACES = ("urn:ccsds:schema:ndmxml", "urn:ccsds:recommendation:navigation:schema:ndmxml")
 _STATE_TAGS = ["EPOCH", *STATE_KEYWORDS]
-_STATE_UNITS = ["", *["km"] * 3, *["km/s"] * 3, *["km/s**2"] * 3]
 _RECORD_UNITS = {"ANGLE_1": "deg", "ANGLE_2": "deg", "RHUMIDITY": "%"}
 
 
@@ -33,7 +34,7 @@ def parse_document(text: str, log: Log) -> Element:
     if (place := text.find("<!DOCTYPE")) >= 0:
         cause = "the XML has a DOCTYPE, which no CCSDS message needs and orbfuse never expands"
         raise log.refusal("XML_DTD", cause, "Remove it and its entities", line_at(text, place))
-    if text.count("<") > limits.MAX_XML_TAGS:
+    if len(text) > limits.MAX_XML_TAGS and text.count("<") > limits.MAX_XML_TAGS:
         cause = f"the XML has more than the limit of {limits.MAX_XML_TAGS:,} tags"
         raise log.refusal("TOO_LARGE", cause, "Split it into smaller files")
     # The text is decoded already, so the encoding that it declares no longer holds.
@@ -66,13 +67,14 @@ def _too_deep(line: int | None, log: Log) -> MessageError:
 
 def read_xml(text: str, log: Log) -> tuple[list[Message], list[str] | None]:
     """Return the messages in decoded text, and the comments of the NDM if they are in one."""
-    root = parse_document(text, log)
+    outline, lifted = xml_rows.lift_runs(text)
+    root = parse_document(outline, log)
     namespace = etree.QName(root).namespace
     if namespace and namespace not in _NAMESPACES:
         cause = f"{quoted(namespace)} is not the namespace of CCSDS messages"
         log.warn("XML_NAMESPACE", cause, "Remove it", _line(root))
     if _tag(root).upper() != "NDM":
-        return [_message(root, log)], None
+        return [_message(root, lifted, log)], None
     messages, comments = [], []
     for child in _children(root, log):
         if _tag(child) == "COMMENT":
@@ -83,20 +85,15 @@ def read_xml(text: str, log: Log) -> tuple[list[Message], list[str] | None]:
             cause = f"the {_tag(child).upper()} in this NDM was passed over"
             log.warn("KIND_UNSUPPORTED", cause, f"orbfuse reads {', '.join(KINDS)}", _line(child))
         else:
-            messages.append(_message(child, log))
+            messages.append(_message(child, lifted, log))
     if not messages:
         cause = f"the NDM holds none of {', '.join(KINDS)}"
         raise log.refusal("DATA_MISSING", cause, "Check that it is the right file", _line(root))
     return messages, comments
 
 
-@lru_cache(maxsize=1024)
-def _local(tag: str) -> str:
-    return tag.rpartition("}")[2]
-
-
 def _tag(element: Element) -> str:
-    return _local(element.tag)
+    return element.tag.rpartition("}")[2]
 
 
 def _line(element: Element) -> int:
@@ -154,7 +151,7 @@ def _draft(element: Element, block: type, context: Context) -> Draft:
     return draft
 
 
-def _message(root: Element, log: Log) -> Message:
+def _message(root: Element, lifted: Lifted, log: Log) -> Message:
     name = _tag(root).upper()
     if name not in KINDS and name not in OTHER_KINDS:
         cause = f"the XML element {quoted(_tag(root))} is not a CCSDS message"
@@ -173,7 +170,7 @@ def _message(root: Element, log: Log) -> Message:
         metadata, data = _pair(segment, "metadata", "data", log)
         parts.append((_draft(metadata, context.kind.metadata, context), data))
     if name in ("TDM", "OEM"):
-        return _segmented(context, header, parts)
+        return _segmented(context, header, parts, lifted)
     if len(parts) != 1:
         cause = f"the {name} has {len(parts)} segments"
         raise log.refusal("XML_STRUCTURE", cause, "Give it exactly one", _line(body))
@@ -202,20 +199,23 @@ def _data_drafts(data: Element, context: Context) -> list[Draft]:
     return drafts
 
 
-def _segmented(context: Context, header: Draft, parts: list[tuple[Draft, Element]]) -> Message:
+def _segmented(
+    context: Context, header: Draft, parts: list[tuple[Draft, Element]], lifted: Lifted
+) -> Message:
     log, is_tdm = context.log, context.kind.name == "TDM"
-    row_tag = "observation" if is_tdm else "stateVector"
-    drafts = []
-    rows: list[Element] = []
-    for metadata, data in parts:
-        draft = SegmentDraft(metadata, len(rows))
-        drafts.append(draft)
+    drafts = [SegmentDraft(metadata) for metadata, _ in parts]
+    runs: list[Run] = []
+    for index, (draft, (_, data)) in enumerate(zip(drafts, parts, strict=True)):
         for child in _children(data, log):
-            tag = _local(child.tag)
-            if tag == row_tag:
-                rows.append(child)
+            tag = _tag(child)
+            if tag == ("observation" if is_tdm else "stateVector"):
+                if lifted and (number := child.get(xml_rows.PLACEHOLDER)):
+                    runs.append(Run(*lifted[int(number)], index))
+                else:
+                    row = _plain_record(child, log) if is_tdm else _plain_state(child, draft, log)
+                    runs.append(Run(row, _line(child), index))
             elif tag == "COMMENT":
-                if len(rows) > draft.first_row:
+                if runs and runs[-1].segment == index:
                     blocks.warn_of_late_comment(context, _line(child))
                 draft.comments += _comment(child, log)
             elif tag == "covarianceMatrix" and not is_tdm:
@@ -223,53 +223,41 @@ def _segmented(context: Context, header: Draft, parts: list[tuple[Draft, Element
                 draft.covariances.append(_draft(child, OemCovariance, context))
             else:
                 raise _unexpected(child, data, log)
-    lines = list(map(_line, rows))
     if is_tdm:
-        return segments.build_tdm(context, header.build(), drafts, rows, lines, _split_records)
-    for draft, stop in zip(drafts, [*(d.first_row for d in drafts[1:]), len(rows)], strict=False):
-        for row in rows[draft.first_row : stop]:
-            while len(row) and _tag(row[0]) == "COMMENT":
-                draft.comments += _comment(row[0], log)
-                del row[0]
-    return segments.build_oem(
-        context, header.build(), drafts, rows, lines, lambda row: _split_state(row, log)
-    )
+        return segments.build_tdm(context, header.build(), drafts, runs, xml_rows.split_records)
+    return segments.build_oem(context, header.build(), drafts, runs, xml_rows.split_states)
 
 
-def _split_records(rows: Sequence[Element], lines: Sequence[int], log: Log) -> RecordTexts:
-    names, tags, values = [], [], []
-    for row, line in zip(rows, lines, strict=True):
-        if len(row) != 2 or _local((epoch := row[0]).tag) != "EPOCH":
-            cause = "the observation is not one EPOCH and then one value"
-            remedy = "Give each value an observation of its own"
-            raise log.refusal("RECORD_MALFORMED", cause, remedy, line)
-        value = row[1]
-        name, text = _local(value.tag), value.text or ""
-        if len(value) or len(epoch) or value.keys():
-            text = _in_unit(value, _RECORD_UNITS.get(name, ""), log)
-            _raw_text(epoch, log)
-        names.append(name)
-        tags.append(epoch.text or "")
-        values.append(text)
-    return names, tags, values
+def _plain_record(row: Element, log: Log) -> str:
+    children = _children(row, log)
+    if len(children) != 2 or _tag(children[0]) != "EPOCH":
+        cause = "the observation is not one EPOCH and then one value"
+        remedy = "Give each value an observation of its own"
+        raise log.refusal("RECORD_MALFORMED", cause, remedy, _line(row))
+    epoch, value = children
+    inner = _plain_epoch(epoch, log) + _plain_number(value, _RECORD_UNITS.get(_tag(value), ""), log)
+    return f"<observation>{inner}</observation>"
 
 
-def _in_unit(element: Element, unit: str, log: Log) -> str:
-    text, name, line = _raw_text(element, log), _tag(element), _line(element)
-    factor = unit_factor(element.get("units", ""), unit, name, line, log)
-    return text if factor == 1 else repr(parse_number(text.strip(), name, line, log) * factor)
-
-
-def _split_state(row: Element, log: Log) -> list[str]:
-    children = list(row)
-    tags = [_local(child.tag) for child in children]
+def _plain_state(row: Element, draft: SegmentDraft, log: Log) -> str:
+    children = _children(row, log)
+    while children and _tag(children[0]) == "COMMENT":
+        draft.comments += _comment(children.pop(0), log)
+    tags = [_tag(child) for child in children]
     if len(tags) not in (7, 10) or tags != _STATE_TAGS[: len(tags)]:
         cause = f"the stateVector does not hold {', '.join(_STATE_TAGS[:7])} in that order"
         remedy = "Give position and velocity, and all or none of the acceleration"
         raise log.refusal("STATE_MALFORMED", cause, remedy, _line(row))
-    return [
-        (child.text or "")
-        if child.get("units", unit) == unit and not len(child)
-        else _in_unit(child, unit, log)
-        for child, unit in zip(children, _STATE_UNITS, strict=False)
-    ]
+    numbers = map(_plain_number, children[1:], xml_rows.STATE_UNITS, repeat(log))
+    return f"<stateVector>{_plain_epoch(children[0], log)}{''.join(numbers)}</stateVector>"
+
+
+def _plain_epoch(element: Element, log: Log) -> str:
+    return f"<EPOCH>{parse_epoch(_text(element, log), 'the time tag', _line(element), log)}</EPOCH>"
+
+
+def _plain_number(element: Element, unit: str, log: Log) -> str:
+    text, name, line = _text(element, log), _tag(element), _line(element)
+    value = parse_number(text, name, line, log)
+    factor = unit_factor(element.get("units", ""), unit, name, line, log)
+    return f"<{name}>{text if factor == 1 else repr(value * factor)}</{name}>"
