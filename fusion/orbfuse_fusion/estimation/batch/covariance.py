@@ -15,6 +15,8 @@ from orbfuse_fusion.estimation.batch.excess import (
 from orbfuse_fusion.estimation.batch.fit import Fit, Fitter
 from orbfuse_fusion.estimation.batch.network import BiasSolution, Evidence
 from orbfuse_fusion.estimation.batch.step import triangular
+from orbfuse_fusion.estimation.batch.verdict import rejected_at_end
+from orbfuse_fusion.estimation.batch.weights import median_scales
 
 
 class ErrorBudget:
@@ -25,8 +27,8 @@ class ErrorBudget:
         excess: The levels of the errors beyond white noise.
     """
 
-    def __init__(self, fitter: Fitter, fit: Fit, tai_ns: Ints, path: Path, root: Floats) -> None:
-        """Analyse a fit. ``root`` weighs the equations that testify to the excess errors."""
+    def __init__(self, fitter: Fitter, fit: Fit, tai_ns: Ints, path: Path) -> None:
+        """Analyse a fit, given its path at ascending times."""
         size, data = fitter.arc.size, fit.data
         self._tai_ns, self._path, self._slots = tai_ns, path, data.slots
         prior = information_root(fitter.belief.covariance(fit.parameters, fit.widening))
@@ -45,8 +47,15 @@ class ErrorBudget:
         self._disturbances = Disturbances(fitter.arc, fit.parameters, tai_ns, path)
         self._disturbances.kicks[:, :, :3] *= fitter.settings.process_noise_scale
         offsets = pass_offsets(data, fit.weights)
+        # Late points that were left out, and a failed fit's, show how wrong the orbit may be.
+        witnesses = fit.weights.used | rejected_at_end(fit) | bool(fit.failure)
+        scale = np.minimum(fit.weights.scale, median_scales(data, fit.equations.residuals))
         self.excess: Excess = estimate_excess(
-            data, unweighted * root[:, None], prior, self._disturbances, offsets
+            data,
+            unweighted * (witnesses / scale)[data.point, None],
+            prior,
+            self._disturbances,
+            offsets * (fit.weights.scale / scale)[data.point],
         )
         self._disturbances.kicks *= np.sqrt(self.excess.dynamics)
 

@@ -151,10 +151,7 @@ class _Work:
         self.path, at_points = self._fly(fit.parameters)
         equations = data.equations(at_points, fit.parameters[self.arc.size :])
         self.fit = fit = dataclasses.replace(fit, equations=equations)
-        # Late tracks that were left out, and a failed fit's, show how wrong the orbit may be.
-        witnesses = fit.weights.used | verdict.rejected_at_end(fit) | bool(fit.failure)
-        root = (witnesses / fit.weights.scale)[data.point]
-        self.budget = ErrorBudget(self.fitter, fit, evaluation_times(self.grid), self.path, root)
+        self.budget = ErrorBudget(self.fitter, fit, evaluation_times(self.grid), self.path)
 
     def _fit(self) -> Fit:
         draft, biases, size = self.task.draft, self.task.biases, self.arc.size
@@ -169,7 +166,7 @@ class _Work:
                     departures - draft.parameters[size:]
                 )
                 fit = self.fitter.converge(self.data, np.append(own, departures))
-                fit = fit if fit.failure else self.fitter.polish(fit)
+                fit = self.fitter.polish(fit)
                 fit = dataclasses.replace(fit, iterations=draft.iterations + fit.iterations)
         except PropagationError as error:
             return self._kept(f"The fit failed. {error.problem.cause}")

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,9 +15,13 @@ from orbfuse_fusion.estimation.batch.observations import Equations, Observations
 from orbfuse_fusion.estimation.batch.settings import BatchSettings
 from orbfuse_fusion.estimation.batch.step import LinearProblem, Step, triangular
 from orbfuse_fusion.estimation.batch.weights import Weights
+from orbfuse_fusion.estimation.chart import SIZE
 
 # As shares of the orbit's size: moves that are linear or nearly, and an error that a fit can mend.
 _LINEAR, _NEARLY_LINEAR, _WITHIN_REACH = 1e-5, 1e-4, 5e-3
+# A fit that ends this far from its measurements has found no orbit.
+_LOST = 2e-3
+_SOUND_MISFIT = 5.0
 _MOST_SHORTENINGS = 8
 _FIRST_REACH_S, _MOST_GROWTH = 43_200.0, 4.0
 
@@ -75,21 +80,17 @@ class Fitter:
     def fit_all(self, data: Observations) -> Fit:
         """Fit every point, starting from the prior. Raises ``PropagationError`` if it cannot."""
         fits: list[Fit] = []
-        # A growing arc can be led astray by a bad first pass, and a direct fit by a bad prior.
-        for cautious in (True, False):
-            try:
-                if cautious:
-                    *_, fit = self.grow(data)
-                else:
-                    fit = self.converge(data, self.belief.mean)
-                fits.append(fit if fit.failure else self.polish(fit))
-            except PropagationError:
-                if not cautious and not fits:
-                    raise
-            if fits and not fits[-1].failure and fits[-1].weights.used.mean() > 0.9:
-                is_close = fits[-1].misfit < 5 or self._is_near_prior(fits[-1])
-                if is_close:
-                    break
+        with suppress(PropagationError):
+            *_, fit = self.grow(data)
+            fits.append(fit := self.polish(fit))
+            if fit.misfit < _SOUND_MISFIT and fit.weights.used.mean() > 0.9:
+                return fit
+        # A bad first pass can lead a growing arc astray, where all the data together would not.
+        try:
+            fits.append(self.polish(self.converge(data, self.belief.mean)))
+        except PropagationError:
+            if not fits:
+                raise
         return min(fits, key=lambda fit: fit.misfit)
 
     def grow(self, data: Observations) -> Iterator[Fit]:
@@ -117,18 +118,17 @@ class Fitter:
 
     def polish(self, fit: Fit) -> Fit:
         """Take a fit that is near its solution to the least-squares one without the outliers."""
+        if fit.failure:
+            return fit
         equations = self.linearise(fit.data, fit.parameters)
         polished = self._iterate(fit.data, fit.parameters, equations, fit.widening)
         return dataclasses.replace(polished, iterations=fit.iterations + polished.iterations)
-
-    def _is_near_prior(self, fit: Fit) -> bool:
-        return not fit.widening[2] and not fit.widening[1]
 
     def _iterate(
         self, data: Observations, parameters: Floats, equations: Equations, widening: Floats | None
     ) -> Fit:
         """Step until nothing changes. Given a widening to start from, the weights are hard."""
-        is_hard, iterations = widening is not None, 0
+        chart, is_hard, iterations = self.arc.chart, widening is not None, 0
         # A change of the residuals by a hundredth of their scatter, or a tenth, is none.
         tolerance = max(100, len(data.point)) * (1e-4 if is_hard else 1e-2)
         failure = f"it did not settle in {self.settings.max_iterations} iterations"
@@ -141,12 +141,12 @@ class Fitter:
                 parameters,
                 self.free,
                 self.settings.rejection_sigmas,
-                self.arc.chart.period_s,
+                chart.period_s,
             )
             step = problem.soft_step() if widening is None else problem.hard_step(widening)
             widening = step.widening if is_hard else None
             moved_m = np.abs(equations.path.partials[:, :3] @ step.change[: self.arc.size]).max()
-            is_linear = moved_m < (_LINEAR if is_hard else _NEARLY_LINEAR) * self.arc.chart.length_m
+            is_linear = moved_m < (_LINEAR if is_hard else _NEARLY_LINEAR) * chart.length_m
             if step.length < tolerance or (is_linear and not is_hard):
                 if is_linear:
                     parameters = parameters + step.change
@@ -160,6 +160,8 @@ class Fitter:
                 failure = "" if is_there else "no step lowered the residuals"
                 break
             parameters, equations = better
+        if not failure and (miss_m := _typical_miss_m(equations)) > _LOST * chart.length_m:
+            failure = f"it ends about {miss_m / 1e3:.0f} km from the measurements"
         return Fit(
             parameters=parameters,
             data=data,
@@ -193,3 +195,10 @@ class Fitter:
                 break
             change = problem.shortened(step, change)
         return None
+
+
+def _typical_miss_m(equations: Equations) -> float:
+    """Return how far the object would have to move to explain a residual that is not noise."""
+    per_metre = np.linalg.norm(equations.design[:, SIZE + 1 : ELEMENTS.stop], axis=1)
+    beyond_noise = np.maximum(np.abs(equations.residuals) - _SOUND_MISFIT, 0)
+    return float(np.median(beyond_noise / np.maximum(per_metre, 1e-12)))

@@ -27,7 +27,7 @@ from orbfuse_fusion.measurements.table import Measurements
 
 # The orbit is fixed once its place a revolution later is known to this share of its size.
 _FIXED = 2e-5
-_FEWEST_TRACKS = 3
+_FEWEST_TRACKS, _FEWEST_EQUATIONS = 3, 18
 _LONGEST_NS = 3 * 86_400 * 10**9
 _MOST_POINTS_OF_A_TRACK = 100
 # Residuals that grow by this factor as the arc grows mean a manoeuvre or a faulty pass.
@@ -119,7 +119,7 @@ def _fit_first(fitter: Fitter, data: Observations) -> Fit:
         for fit in fitter.grow(data):
             if sound is not None and fit.misfit > _BREAK * sound.misfit:
                 return sound
-            if fit.failure or fit.data.track.max() + 1 < _FEWEST_TRACKS:
+            if not _is_checked(fit):
                 continue
             sound, covariance = fit, fitter.covariance(fit)[ELEMENTS, ELEMENTS]
             sigma_m = chart.along_track_sigma_m(covariance, np.array([0.0, chart.period_s])).max()
@@ -128,6 +128,12 @@ def _fit_first(fitter: Fitter, data: Observations) -> Fit:
     except PropagationError:
         return sound or fitter.converge(data, fitter.belief.mean)
     return fitter.converge(data, fitter.belief.mean) if fit.failure else fit
+
+
+def _is_checked(fit: Fit) -> bool:
+    """Tell whether a fit has enough to spare that its agreement with the data means something."""
+    has_spare = len(fit.data.point) >= _FEWEST_EQUATIONS and fit.weights.used.mean() > 0.75
+    return bool(has_spare and not fit.failure and fit.data.track.max() + 1 >= _FEWEST_TRACKS)
 
 
 def _tempered(fitter: Fitter, fit: Fit, prior: Prior, table_rows: int, share: float) -> Start:

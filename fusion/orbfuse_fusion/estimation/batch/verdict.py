@@ -11,7 +11,8 @@ from orbfuse_fusion.estimation.inputs import Prior
 _ELEMENT_NAMES = ("size", "eccentricity", "eccentricity", "plane", "plane", "phase")
 # A parameter whose sigma the data leave above this share of the prior's rests on the prior.
 _HELD = 0.7
-_MOST_REJECTED, _MOST_SCATTER, _MOST_COEFFICIENT_WIDENING = 0.2, 10.0, 400.0
+_MOST_REJECTED, _MOST_REJECTED_TRACKS = 0.2, 0.1
+_MOST_SCATTER, _MOST_COEFFICIENT_WIDENING = 10.0, 400.0
 # Forces that a model lacks move an orbit less than this share of its size off a fit.
 _MOST_REFERENCE_MISS = 2e-5
 
@@ -34,13 +35,27 @@ def contradiction(prior: Prior, arc: Arc, fit: Fit) -> str:
     return f"The data contradict the prior, which was widened: {'; '.join(parts)}" if parts else ""
 
 
+def in_rejected_track(fit: Fit) -> Bools:
+    """Return the points of the tracks, of three points or more, that were mostly left out."""
+    counts = np.bincount(fit.data.track)
+    is_rejected = (np.bincount(fit.data.track, fit.weights.used) <= counts / 2) & (counts >= 3)
+    return np.asarray(is_rejected[fit.data.track])
+
+
 def rejected_at_end(fit: Fit) -> Bools:
-    """Return the points after the last track that the fit took, if they hold a whole track."""
-    data, used = fit.data, fit.weights.used
-    counts = np.bincount(data.track)
-    taken = (np.bincount(data.track, used) > counts / 2)[data.track]
-    late = data.tai_ns > data.tai_ns[taken].max(initial=data.tai_ns.min())
-    return np.asarray(late & ~taken & (counts[data.track] >= 3))
+    """Return the run of outliers in which the angles, ranges, rates or reference end.
+
+    A late burn looks like this, and may show in one observable long before another.
+    """
+    data, late = fit.data, np.zeros(len(fit.data), dtype=np.bool_)
+    kinds = np.append(data.table.observable, np.full(len(data.reference.tai_ns), -1))
+    taken = fit.weights.used & ~in_rejected_track(fit)
+    halfway_ns = data.tai_ns.min() + np.ptp(data.tai_ns) // 2
+    for kind in np.unique(kinds):
+        last_ns = data.tai_ns[taken & (kinds == kind)].max(initial=halfway_ns)
+        run = (kinds == kind) & (data.tai_ns > last_ns)
+        late |= run & (run.sum() >= 2)
+    return late
 
 
 def doubt(fit: Fit) -> str:
@@ -52,6 +67,9 @@ def doubt(fit: Fit) -> str:
         return f"The measurements from {since} on do not fit the orbit: {advice}"
     if (share := 1 - weights.used.mean()) > _MOST_REJECTED:
         return f"{share:.0%} of the measurements do not fit one orbit: {advice}"
+    lost = np.unique(data.track[in_rejected_track(fit)])
+    if len(lost) > _MOST_REJECTED_TRACKS * (tracks := data.track.max() + 1):
+        return f"{len(lost)} of the {tracks} tracks cannot be fitted with the others: {advice}"
     if rows and (scale := weights.scale[:rows].max()) > _MOST_SCATTER:
         sensor = data.table.sensors[data.table.sensor[weights.scale[:rows].argmax()]].id
         return (
@@ -68,8 +86,8 @@ def doubt(fit: Fit) -> str:
             f"The fit needs a {name} far from the prior's: the object is much lighter than "
             "stated, or it thrusts or leaks"
         )
-    if fit.widening[2] and rows == len(data) and len(np.unique(data.table.track)) == 1:
-        return f"The only track contradicts the prior: {advice}"
+    if fit.widening[2] and rows == len(data) and len(np.unique(data.table.track)) <= 2:
+        return f"The tracks contradict the prior, and are too few to check each other: {advice}"
     return ""
 
 

@@ -59,6 +59,11 @@ def hard_weights(data: Observations, residuals: Floats, sigmas: float) -> Weight
     return Weights((used / scale)[data.point], scale, used)
 
 
+def median_scales(data: Observations, residuals: Floats) -> Floats:
+    """Return each point's group's scatter, as a few large residuals leave it."""
+    return _group_scales(data, _sizes(data, data.squares(residuals)))
+
+
 @cache
 def _limits(sigmas: float) -> Floats:
     """Return the sums of 0 to 3 squares that are as rare as one miss of so many sigmas."""

@@ -1,0 +1,197 @@
+import dataclasses
+
+import numpy as np
+import pytest
+
+from orbfuse_fusion.dynamics.body import Body, Manoeuvre
+from orbfuse_fusion.dynamics.elements import from_keplerian
+from orbfuse_fusion.dynamics.ephemeris import Ephemeris, EphemerisSegment
+from orbfuse_fusion.dynamics.propagator import PropagatedTrajectory
+from orbfuse_fusion.measurements.table import concatenate
+from tests.fusion.estimation.batch.scenes import (
+    BODY,
+    ENVIRONMENT,
+    HOUR,
+    ORBITS,
+    START,
+    fly,
+    fuse,
+    miss,
+    observe,
+    prior,
+)
+
+# Three components exceed this chi-square once in 10,000 times.
+RARE = 21.1
+FAR = np.array([10e3, 50e3, 5e3, 5.0, 1.0, 0.5])
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(scope="module")
+def truth():
+    return fly(ORBITS["medium"], 62)
+
+
+@pytest.fixture
+def table(truth, rng):
+    return observe({"1": truth}, 36, rng)
+
+
+def burnt(hour, speed_m_s):
+    burn = Manoeuvre(start_tai_ns=START + hour * HOUR, delta_v_m_s=(0, speed_m_s, 0), axes="RTN")
+    return dataclasses.replace(BODY, manoeuvres=(burn,))
+
+
+def flown(state, body):
+    return PropagatedTrajectory(ENVIRONMENT, START, state, body)
+
+
+@pytest.mark.parametrize("epoch_h", [0, 12, 27])
+@pytest.mark.parametrize("orbit", ORBITS)
+def test_a_far_prior_converges_wherever_its_epoch_lies(orbit, epoch_h, rng):
+    truth = fly(ORBITS[orbit], 49)
+    table = observe({"1": truth}, 24, rng)
+
+    result = fuse(table, [prior("1", truth, at=START + epoch_h * HOUR, off=FAR)]).objects["1"]
+
+    assert result.status == "converged"
+    distance_m, square = miss(result.orbit, truth)
+    assert distance_m < 100
+    assert square < RARE
+
+
+def test_a_prior_that_is_wrongly_sure_yields_and_is_reported(truth, table):
+    job = fuse(table, [prior("1", truth, off=FAR / 100, sigmas=[0.1, 1e-5])])
+
+    assert job.objects["1"].details["prior_contradicted"]
+    assert "0.5" in next(w.cause for w in job.warnings if w.reason == "PRIOR_CONTRADICTED")
+    assert miss(job.objects["1"].orbit, truth)[1] < RARE
+
+
+def test_a_prior_that_is_rightly_sure_keeps_its_weight(truth, table):
+    early = table.take(table.is_angle & (table.tai_ns < START + HOUR))
+
+    result = fuse(early, [prior("1", truth, sigmas=[1.0, 1e-4])]).objects["1"]
+
+    assert not result.details["prior_contradicted"]
+    assert np.sqrt(result.orbit.covariances[result.orbit.epoch_index, 0, 0]) < 2
+
+
+def test_just_the_outliers_are_rejected(truth, table, rng):
+    is_bad = rng.random(len(table)) < 0.12
+    table.value[is_bad, 0] += table.sigma[is_bad] * 10 ** rng.uniform(2, 4, is_bad.sum())
+
+    job = fuse(table, [prior("1", truth, off=FAR)])
+
+    assert not job.residuals.used[is_bad].any()
+    assert job.residuals.used[~is_bad].mean() > 0.99
+    assert miss(job.objects["1"].orbit, truth)[1] < RARE
+
+
+def test_a_first_track_of_another_object_is_left_out(truth, table):
+    neighbour = fly(ORBITS["medium"] + [2e4, 0, 0, 0, 0, 0], 37)
+    other = observe({"1": neighbour}, 3, np.random.default_rng(1))
+    site = other.sensor[0]
+    own = table.take((table.tai_ns > START + 3 * HOUR) | (table.sensor != site))
+
+    job = fuse(concatenate([own, other.take(other.sensor == site)]), [prior("1", truth)])
+
+    assert not job.residuals.used[len(own) :].any()
+    assert miss(job.objects["1"].orbit, truth)[1] < RARE
+
+
+@pytest.mark.parametrize("epoch_h", [0, 30])
+def test_a_declared_manoeuvre_is_flown_and_its_error_found(epoch_h, rng):
+    truth = flown(ORBITS["medium"], burnt(17, 2.06))
+    known = prior("1", truth, at=START + epoch_h * HOUR, body=burnt(17, 2.0))
+
+    result = fuse(observe({"1": truth}, 36, rng), [known]).objects["1"]
+
+    assert result.status == "converged"
+    assert miss(result.orbit, truth)[1] < RARE
+    correction = result.details["manoeuvre_corrections_m_s"][0]
+    assert np.linalg.norm(correction) == pytest.approx(0.06, abs=0.003)
+    (row,) = np.flatnonzero(np.diff(result.orbit.tai_ns) == 0)
+    jump = np.diff(result.orbit.states[row : row + 2, 3:], axis=0)
+    assert np.linalg.norm(jump) == pytest.approx(2.06, abs=0.003)
+
+
+@pytest.mark.parametrize("hour", [8, 18, 28, 33])
+@pytest.mark.parametrize("speed_m_s", [0.05, 1.0])
+def test_an_undeclared_manoeuvre_is_suspect_and_widens_the_covariance(hour, speed_m_s, rng):
+    truth = flown(ORBITS["medium"], burnt(hour, speed_m_s))
+
+    result = fuse(observe({"1": truth}, 36, rng), [prior("1", truth)]).objects["1"]
+
+    assert result.status == "suspect"
+    assert "manoeuvred" in result.reason
+    # One burn is not the white noise that stands in for it, so this is looser than RARE.
+    assert miss(result.orbit, truth)[1] < 100
+
+
+def test_what_one_short_track_cannot_tell_is_held_and_named(truth, table):
+    result = fuse(table.take(slice(0, 1)), [prior("1", truth)]).objects["1"]
+
+    assert result.status == "converged"
+    assert {"orbit size", "CrA/m"} <= set(result.details["held"])
+    assert result.details["radiation_m2_kg"] == pytest.approx(0.02, rel=1e-3)
+
+
+def test_measurements_that_fit_no_orbit_leave_the_prior(truth, table, rng):
+    angles = table.take(table.is_angle)
+    angles.value[:] = rng.permutation(angles.value)
+
+    job = fuse(angles, [prior("1", truth)])
+
+    assert job.objects["1"].status == "kept_prior"
+    assert "The fit failed" in job.objects["1"].reason
+    assert miss(job.objects["1"].orbit, truth)[0] < 0.1
+    assert not job.residuals.used.any()
+
+
+def test_an_ephemeris_better_than_our_dynamics_is_kept(rng):
+    truth = fly(ORBITS["medium"], 40, push_m_s2=1e-6, rng=rng)
+    known = dataclasses.replace(prior("1", truth), ephemeris=truth)
+
+    result = fuse(observe({"1": truth}, 36, rng), [known]).objects["1"]
+
+    assert result.status == "kept_prior"
+    assert "better" in result.reason
+    assert result.orbit.states == pytest.approx(truth.states(result.orbit.tai_ns))
+
+
+def test_an_unknown_light_object_gets_its_radiation_pressure(rng):
+    truth = flown(ORBITS["geostationary"], Body(radiation_m2_kg=3.0))
+
+    result = fuse(observe({"1": truth}, 48, rng), [prior("1", truth, body=Body())]).objects["1"]
+
+    assert result.orbit.body.radiation_m2_kg == pytest.approx(3.0, rel=0.02)
+    assert result.status == "suspect"
+    assert "lighter" in result.reason
+
+
+def test_a_prediction_ends_before_the_object_comes_down(rng):
+    state = from_keplerian(np.array([6378e3 + 185e3, 0.0, 0.9, 0, 0, 0]))
+    truth = fly(state, 9)
+
+    job = fuse(observe({"1": truth}, 8, rng), [prior("1", truth)])
+
+    orbit = job.objects["1"].orbit
+    assert orbit.tai_ns[orbit.epoch_index] < orbit.tai_ns[-1] < START + 28 * HOUR
+    assert "PREDICTION_CUT_SHORT" in [warning.reason for warning in job.warnings]
+
+
+def test_an_object_that_fails_does_not_stop_the_others(truth, rng):
+    falling = Ephemeris(
+        (EphemerisSegment(tai_ns=np.array([START]), states=ORBITS["low"][None] * 0.95),)
+    )
+    table = observe({"1": truth, "2": truth}, 12, rng)
+
+    job = fuse(table, [prior("1", falling), prior("2", truth)])
+
+    assert [each.status for each in job.objects.values()] == ["failed", "converged"]
+    assert "falls below" in job.objects["1"].reason
