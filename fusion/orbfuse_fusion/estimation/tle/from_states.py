@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.ndimage import minimum_filter
 
 from orbfuse_fusion.arrays import Floats, Ints
-from orbfuse_fusion.dynamics.elements import perigee_radius_m, to_keplerian
+from orbfuse_fusion.dynamics.elements import perigee_radius_m, rtn_axes, to_keplerian
 from orbfuse_fusion.dynamics.sgp4 import MeanElements
 from orbfuse_fusion.earth.constants import EARTH_RADIUS_M
 from orbfuse_fusion.earth.earth import Earth
@@ -21,7 +22,6 @@ from orbfuse_fusion.estimation.tle.parameters import BSTAR, LONGITUDE, MOTION, P
 _BSTAR_SIGMA = 3e-4
 _SGP4_ERROR_M = 300.0
 _SETTLED_M = 0.05
-_WOBBLE_RAD = math.radians(0.1)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False)
@@ -59,7 +59,7 @@ def fit_states(
     epoch = parameters.tle_epoch(int(times.min()) if epoch_tai_ns is None else epoch_tai_ns)
     model, vector = fit_vector(times, states, earth, epoch, start.bstar if start else 0.0)
     elements = finished(model, vector)
-    misses = model.states(parameters.to_vector(elements, model.sense))[:, :3] - states[:, :3]
+    misses = model.tle_states(elements)[:, :3] - states[:, :3]
     return StateFit(
         elements=elements,
         rms_m=math.sqrt(np.mean(np.sum(misses**2, axis=1))),
@@ -69,6 +69,13 @@ def fit_states(
 
 def finished(model: Sgp4Model, vector: Floats) -> MeanElements:
     """Return a vector as a TLE holds it, with the decay that B* implies in the rate's field."""
+    if model.smooth:
+        last_s = model.seconds.max() + math.tau / vector[MOTION]
+        times = model.epoch_tai_ns + (np.linspace(model.seconds.min(), last_s, 97) * 1e9).astype(
+            int
+        )
+        states, bstar = model.at(times).states(vector), vector[BSTAR]
+        model, vector = fit_vector(times, states, model.earth, model.epoch_tai_ns, bstar, True)
     half_rate = model.drag_rate(vector) * vector[BSTAR] / 2
     # The field holds less than one revolution a day squared.
     limit = 0.99 * parameters.REVOLUTION_A_DAY_RAD_S / 86_400
@@ -85,6 +92,7 @@ def fit_vector(
     epoch_tai_ns: int,
     bstar: float,
     hold_bstar: bool = False,
+    allow_smooth: bool = False,
 ) -> tuple[Sgp4Model, Floats]:
     """Return the model at the states' times and the vector that fits them, not yet rounded."""
     nearest = int(np.abs(tai_ns - epoch_tai_ns).argmin())
@@ -92,8 +100,11 @@ def fit_vector(
     _, e, inclination = to_keplerian(teme)[:3] if np.isfinite(states).all() else (np.nan,) * 3
     if not (e < 1 and perigee_radius_m(teme) > EARTH_RADIUS_M):
         raise _no_fit("the orbit is open or meets the ground")
-    model = Sgp4Model(epoch_tai_ns, parameters.sense_of(inclination), tai_ns, earth)
-    vector = _carried(parameters.osculating_vector(teme, model.sense, bstar), model, nearest)
+    sense = parameters.sense_of(inclination)
+    vector = parameters.osculating_vector(teme, sense, bstar)
+    smooth = allow_smooth and sense > 0 and parameters.is_ragged(vector)
+    model = Sgp4Model(epoch_tai_ns, sense, tai_ns, earth, smooth)
+    vector = _carried(vector, model, nearest)
     problem = _Problem(model, states, bstar, 1e-12 if hold_bstar else _BSTAR_SIGMA)
 
     # The osculating mean motion drifts by degrees a day, so the span widens in steps.
@@ -106,30 +117,31 @@ def fit_vector(
         reach_s *= 4
     everything = np.ones(len(tai_ns))
     vector, cost = problem.solve(vector, everything)
-    for other in other_planes(vector):
-        if cost < len(tai_ns) * 10.0**2:
-            break
-        trial, trial_cost = problem.solve(other, everything)
-        if trial_cost < cost:
-            vector, cost = trial, trial_cost
+    if parameters.is_ragged(vector) and not model.smooth and cost > len(tai_ns) * 10.0**2:
+        for other in _likely_planes(model, vector, states):
+            trial, trial_cost = problem.solve(other, everything)
+            if trial_cost < cost:
+                vector, cost = trial, trial_cost
     if not math.isfinite(cost):
         raise _no_fit("SGP4 fails over the span")
+    if hold_bstar:
+        vector[BSTAR] = bstar
     return model, vector
 
 
-def other_planes(vector: Floats) -> Iterator[Floats]:
-    """Yield more starting points for a deep-space orbit that lies almost in the equator.
-
-    There SGP4's lunisolar terms are larger than the inclination and turn with the mean node, so
-    a fit has several minima.
-    """
-    tilt = math.hypot(*vector[PLANE])
-    if vector[MOTION] < parameters.DEEP_SPACE_RAD_S and 2 * tilt < _WOBBLE_RAD:
-        for radius in (_WOBBLE_RAD / 8, _WOBBLE_RAD / 40):
-            for node in (np.arange(6) + 0.5) * math.tau / 6:
-                other = vector.copy()
-                other[PLANE] = radius * math.cos(node), radius * math.sin(node)
-                yield other
+def _likely_planes(model: Sgp4Model, vector: Floats, states: Floats) -> Iterator[Floats]:
+    """Yield the vector with the mean planes, out of a grid, whose poles match the states' best."""
+    rows = np.argsort(model.seconds)[[0, len(states) // 2, -1]]
+    probe = model.at(model.tai_ns[rows])
+    tilts = parameters.RAGGED_RAD / 2 * np.linspace(0.08, 1.15, 14) ** 2
+    nodes = (np.arange(36) + 0.5) * math.tau / 36
+    grid = np.tile(vector, (len(tilts), len(nodes), 1))
+    grid[..., PLANE] = tilts[:, None, None] * np.column_stack([np.cos(nodes), np.sin(nodes)])
+    trials = np.array([[probe.states(trial) for trial in ring] for ring in grid])
+    poles = rtn_axes(trials)[..., 2, :] - rtn_axes(states[rows])[:, 2]
+    misses = np.nan_to_num(np.sum(poles**2, axis=(2, 3)), nan=np.inf)
+    lowest = misses == minimum_filter(misses, 3, mode=("nearest", "wrap"))
+    yield from grid[lowest][np.argsort(misses[lowest])[:3]]
 
 
 def _carried(vector: Floats, model: Sgp4Model, row: int) -> Floats:

@@ -25,11 +25,23 @@ SIZE = 7
 REVOLUTION_A_DAY_RAD_S = math.tau / 86_400
 # SGP4 adds the Sun, the Moon and resonances from a period of 225 minutes on.
 DEEP_SPACE_RAD_S = math.tau / (225 * 60)
+RAGGED_RAD = math.radians(0.12)
 
+# Near the equator SGP4 lets the pole drift only along the line of nodes. The Sun and the Moon pull
+# it towards a node of 90°.
+_SMOOTH_PLANE = (0.0, math.tan(math.radians(0.5) / 2))
 _EPOCH_DIGIT_NS = DAY_NS // 10**8
 _SGP4_ORIGIN_MJD = 33_281
 # Well above the 1e-6 under which SGP4 holds the eccentricity still.
 _STEPS = np.array([1e-6, 0.0, 1e-6, 1e-5, 1e-5, 1e-7, 1e-7])
+
+
+def is_ragged(vector: Floats) -> bool:
+    """Tell whether SGP4's lunisolar terms rival the inclination.
+
+    They turn with the mean node, so there the true plane is a folded function of the mean one.
+    """
+    return bool(vector[MOTION] < DEEP_SPACE_RAD_S and 2 * math.hypot(*vector[PLANE]) < RAGGED_RAD)
 
 
 def tle_epoch(tai_ns: int) -> int:
@@ -122,6 +134,10 @@ def rounded(elements: MeanElements) -> MeanElements:
 
     # Deep-space SGP4 jumps where the node passes 360°, so rounding must not carry it across.
     node = angle(min(elements.ascending_node_rad, math.radians(359.9999)))
+    inclination = angle(elements.inclination_rad)
+    if elements.mean_motion_rad_s < DEEP_SPACE_RAD_S:
+        # There the node counts even at no inclination, where the vector cannot hold it.
+        inclination = max(inclination, math.radians(1e-4))
     perigee = angle(elements.argument_of_perigee_rad)
     lost = elements.argument_of_perigee_rad - perigee
     lost += math.cos(elements.inclination_rad) * (elements.ascending_node_rad - node)
@@ -130,7 +146,7 @@ def rounded(elements: MeanElements) -> MeanElements:
         elements,
         mean_motion_rad_s=revolutions * REVOLUTION_A_DAY_RAD_S,
         eccentricity=round(elements.eccentricity, 7),
-        inclination_rad=angle(elements.inclination_rad),
+        inclination_rad=inclination,
         ascending_node_rad=node,
         argument_of_perigee_rad=perigee,
         mean_anomaly_rad=angle(elements.mean_anomaly_rad + lost),
@@ -139,9 +155,17 @@ def rounded(elements: MeanElements) -> MeanElements:
 
 
 class Sgp4Model:
-    """GCRF states at fixed times as a function of the vector. The frames are rotated once."""
+    """GCRF states at fixed times as a function of the vector. The frames are rotated once.
 
-    def __init__(self, epoch_tai_ns: int, sense: int, tai_ns: Ints, earth: Earth) -> None:
+    Near the equator, deep-space SGP4 is too ragged to fit (see ``is_ragged``). A ``smooth`` model
+    stands in there: it runs SGP4 in a fixed plane where it behaves, and turns the states into the
+    vector's plane. Its vector is no TLE until ``from_states.finished`` has made one of it.
+    """
+
+    def __init__(
+        self, epoch_tai_ns: int, sense: int, tai_ns: Ints, earth: Earth, smooth: bool = False
+    ) -> None:
+        self.earth, self.smooth = earth, smooth
         self.epoch_tai_ns, self.sense, self.tai_ns = epoch_tai_ns, sense, tai_ns
         self.seconds = (tai_ns - epoch_tai_ns) / 1e9
         mjd, of_day = from_tai_ns(epoch_tai_ns, "UTC")
@@ -149,6 +173,15 @@ class Sgp4Model:
         self._from_teme_km = 1e3 * earth.to_gcrf_matrix("TEME", tai_ns)
         self._steps = _STEPS.copy()
         self._steps[MOTION] = 1e-6 / np.abs(self.seconds).max(initial=3600.0)
+
+    def at(self, tai_ns: Ints, smooth: bool = True) -> "Sgp4Model":
+        """Return the model at other times; SGP4 itself unless both are smooth."""
+        return Sgp4Model(self.epoch_tai_ns, self.sense, tai_ns, self.earth, smooth and self.smooth)
+
+    def tle_states(self, elements: MeanElements) -> Floats:
+        """Return SGP4's own states for elements at the model's epoch, shape (n, 6)."""
+        teme_km = self._sgp4_km(to_vector(elements, self.sense))
+        return np.asarray(np.einsum("nij,nj->ni", self._from_teme_km, teme_km))
 
     def elements(self, vector: Floats) -> MeanElements:
         """Return the elements of a vector."""
@@ -186,6 +219,13 @@ class Sgp4Model:
         return record
 
     def _teme_km(self, vector: Floats) -> Floats:
+        if not self.smooth:
+            return self._sgp4_km(vector)
+        states = self._sgp4_km(np.concatenate([vector[: PLANE.start], _SMOOTH_PLANE]))
+        turn = _plane_axes(*vector[PLANE]) @ _plane_axes(*_SMOOTH_PLANE).T
+        return (states.reshape(-1, 3) @ turn.T).reshape(-1, 6)
+
+    def _sgp4_km(self, vector: Floats) -> Floats:
         if not (vector[MOTION] > 0 and eccentricity(vector) < 1):
             return np.full((len(self.seconds), 6), np.nan)
         record = self._record(vector)
@@ -196,3 +236,13 @@ class Sgp4Model:
         states = np.concatenate([position, velocity], axis=1)
         states[codes != 0] = np.nan
         return states
+
+
+def _plane_axes(px: float, py: float) -> Floats:
+    """Return the equinoctial axes of a prograde plane, as columns."""
+    axes = [
+        [1 + px**2 - py**2, 2 * px * py, 2 * py],
+        [2 * px * py, 1 - px**2 + py**2, -2 * px],
+        [-2 * py, 2 * px, 1 - px**2 - py**2],
+    ]
+    return np.array(axes) / (1 + px**2 + py**2)

@@ -1,0 +1,122 @@
+"""How far the best possible TLE lies from a real orbit.
+
+Each term scales as the force that SGP4 leaves out. The sizes were read from TLEs fitted to
+numerical orbits from 300 km to beyond the geostationary ring; `benchmarks/sgp4_error.py` compares
+them.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from orbfuse_fusion.arrays import Floats
+from orbfuse_fusion.dynamics.elements import rtn_axes
+from orbfuse_fusion.earth.constants import EARTH_J2, EARTH_RADIUS_M
+from orbfuse_fusion.estimation.tle import parameters
+from orbfuse_fusion.estimation.tle.parameters import BSTAR, LONGITUDE, MOTION, PLANE, SHAPE, SIZE
+
+DAY_S = 86_400.0
+_LOW_AXIS_M, _GEOSTATIONARY_AXIS_M = 7.0e6, 42.164e6
+_RADIATION_M_S2 = 1e-7
+_DRAG_VARIABILITY = 0.2
+# Below this inclination deep-space SGP4 leaves out the lunisolar drift of the node.
+_FROZEN_NODE_RAD = math.radians(3.0)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True, eq=False)
+class Sgp4Error:
+    """SGP4's error on one orbit.
+
+    Attributes:
+        sigmas_m: Radial, transverse and normal, within the span of a fit.
+        slopes: The RMS change of each a radian of orbital phase, in its own sigmas.
+        shape_rate: The unmodelled drift of each component of the eccentricity, per second.
+        plane_rate: Likewise for the two components of the plane.
+        motion_rate: The unmodelled rate of the mean motion, in rad/s².
+    """
+
+    sigmas_m: Floats
+    slopes: Floats
+    shape_rate: float
+    plane_rate: float
+    motion_rate: float
+
+    def drift(self, seconds: Floats) -> Floats:
+        """Return the covariance that the vector gains so long after it was right, (n, 7, 7)."""
+        root = np.zeros((len(seconds), SIZE, SIZE))
+        root[:, MOTION, 0] = self.motion_rate * seconds
+        root[:, LONGITUDE, 0] = self.motion_rate * seconds**2 / 2
+        root[:, SHAPE, SHAPE] = self.shape_rate * seconds[:, None, None] * np.eye(2)
+        root[:, PLANE, PLANE] = self.plane_rate * seconds[:, None, None] * np.eye(2)
+        return root @ root.mT
+
+    def covariances(self, states: Floats, vector: Floats, from_middle_s: Floats) -> Floats:
+        """Return the error's covariance at states so long from the middle of a fit, (n, 6, 6)."""
+        axis_m, radius_m = (
+            parameters.semi_major_axis_m(vector),
+            np.linalg.norm(states[:, :3], axis=1),
+        )
+        axes = rtn_axes(states)
+        turn_rate = np.vecdot(states[:, 3:], axes[:, 1]) / radius_m
+        phase_rate = vector[MOTION] * axis_m / radius_m
+        drift_m = np.abs(from_middle_s)[:, None] * axis_m
+        drift_m = drift_m * [self.shape_rate, 2 * self.shape_rate, 2 * self.plane_rate]
+        offsets_m = np.hypot(self.sigmas_m, drift_m)
+        slopes_m = np.hypot(self.sigmas_m * self.slopes, drift_m)
+
+        # Columns: three offsets, carried round with the axes; their slopes; a lag along the orbit.
+        root = np.zeros((len(states), 6, 7))
+        root[:, :3, :3] = axes.mT * offsets_m[:, None]
+        root[:, 3:, 0] = axes[:, 1] * (turn_rate * offsets_m[:, 0])[:, None]
+        root[:, 3:, 1] = -axes[:, 0] * (turn_rate * offsets_m[:, 1])[:, None]
+        root[:, 3:, 3:6] = axes.mT * (slopes_m * phase_rate[:, None])[:, None]
+        lag_s = self.motion_rate * from_middle_s**2 / 2 / vector[MOTION]
+        gravity = -(vector[MOTION] ** 2 * (axis_m / radius_m) ** 3)[:, None] * states[:, :3]
+        root[:, :, 6] = np.hstack([states[:, 3:], gravity]) * lag_s[:, None]
+        return root @ root.mT
+
+
+def sgp4_error(
+    vector: Floats, drag_rate: float, span_s: float, total_m: float | None = None
+) -> Sgp4Error:
+    """Return SGP4's error on an orbit.
+
+    Args:
+        drag_rate: The rate of the mean motion for a B* of one.
+        span_s: The length of the fit.
+        total_m: The RMS position error to scale the sigmas to.
+    """
+    axis_m, e = parameters.semi_major_axis_m(vector), parameters.eccentricity(vector)
+    low, high = _LOW_AXIS_M / axis_m, axis_m / _GEOSTATIONARY_AXIS_M
+    # SGP4 keeps J2's short-periodic terms to order zero in the eccentricity.
+    truncation_m = e * EARTH_J2 * EARTH_RADIUS_M**2 / (axis_m * (1 - e**2))
+    shape_m_day = 25 * low**2 + 1.5 * _RADIATION_M_S2 / vector[MOTION] * DAY_S + 100 * high**4
+    plane_m_day = 70 * low**2 + 40 * high**4
+    if vector[MOTION] < parameters.DEEP_SPACE_RAD_S and (
+        2 * math.hypot(*vector[PLANE]) < _FROZEN_NODE_RAD
+    ):
+        plane_m_day += 1000 * high**2.5
+    lag_m_day2 = 50 * low**4 + 200 * high**4 + 0.1 * truncation_m
+    lag_m_day2 += _DRAG_VARIABILITY * abs(drag_rate * vector[BSTAR]) * axis_m * DAY_S**2 / 2
+
+    days = span_s / DAY_S
+    # By row: the sigmas of one cause along the three axes, and their slopes.
+    causes = np.array(
+        [
+            [[130 * low**2, 470 * low**2, 160 * low**1.5], [1.0, 0.5, 1.0]],  # tesseral harmonics
+            [truncation_m * np.array([0.4 + 2 * e, 0.4 + 2 * e, 1.3]), [1.3, 1.6, 1.2]],
+            [high**4 * np.array([750, 850, 100]), [1.5, 1.9, 1.1]],  # the Sun's and Moon's tides
+            [days / 12**0.5 * np.array([shape_m_day, 2 * shape_m_day, plane_m_day]), [1, 1, 1]],
+            [[0, 0.075 * lag_m_day2 * days**2, 0], [0.1, 0.1, 0.1]],
+        ]
+    )
+    sigmas_m = np.linalg.norm(causes[:, 0], axis=0)
+    slopes = np.linalg.norm(causes[:, 0] * causes[:, 1], axis=0) / sigmas_m
+    return Sgp4Error(
+        sigmas_m=sigmas_m * (total_m / np.linalg.norm(sigmas_m) if total_m else 1.0),
+        slopes=slopes,
+        shape_rate=shape_m_day / DAY_S / axis_m,
+        plane_rate=plane_m_day / DAY_S / axis_m / 2,
+        motion_rate=2 * lag_m_day2 / DAY_S**2 / axis_m,
+    )

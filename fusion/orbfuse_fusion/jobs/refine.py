@@ -1,0 +1,191 @@
+"""The refine job: a new TLE for each object, by weighted least squares."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Executor
+
+import numpy as np
+
+from orbfuse_ccsds.errors import Problem
+from orbfuse_fusion.arrays import Floats, Ints
+from orbfuse_fusion.estimation.bias_plan import BiasPlan, plan_biases
+from orbfuse_fusion.estimation.results import BiasEstimate, ObjectResult, Residuals
+from orbfuse_fusion.jobs.inputs import JobInputs, conclude
+from orbfuse_fusion.jobs.parallel import Progress, map_objects
+from orbfuse_fusion.jobs.refine_object import Outcome, Task, refine_object
+from orbfuse_fusion.jobs.result import JobResult
+from orbfuse_fusion.jobs.settings import Settings
+from orbfuse_fusion.measurements.sensors import BiasKind
+from orbfuse_fusion.measurements.table import Measurements
+
+_NO_ROWS = np.zeros(0, dtype=np.int64)
+
+
+def refine(
+    inputs: JobInputs,
+    settings: Settings,
+    *,
+    executor: Executor | None = None,
+    progress: Progress | None = None,
+) -> JobResult:
+    """Refine every object of the inputs, each on its own.
+
+    Where objects share a bias that is to be estimated, they are fitted a second time, each with
+    what the others found of it.
+    """
+    campaign, table = inputs.campaign, inputs.campaign.measurements
+    holdout = table.take(_NO_ROWS) if inputs.holdout is None else inputs.holdout
+    rows, holdout_rows = table.rows_by_object(), holdout.rows_by_object()
+    plan = plan_biases(table, campaign.references)
+    pool = _BiasPool(plan)
+
+    def task_for(object_id: str) -> Task:
+        changes, sigmas = pool.without(object_id)
+        return Task(
+            prior=campaign.priors[object_id],
+            table=_own_rows(table, object_id, rows.get(object_id, _NO_ROWS)),
+            holdout=_own_rows(holdout, object_id, holdout_rows.get(object_id, _NO_ROWS)),
+            reference=campaign.references.get(object_id),
+            biases=dataclasses.replace(plan, sigmas=sigmas),
+            bias_changes=changes,
+            settings=settings,
+            environment=campaign.environment,
+        )
+
+    def run(ids: Sequence[str]) -> dict[str, Outcome | Problem]:
+        return map_objects(refine_object, ids, task_for, executor=executor, progress=progress)
+
+    outcomes = run(list(campaign.priors))
+    pool.learn(_succeeded(outcomes))
+    outcomes |= run([name for name in rows if pool.teaches(name, table.sensor[rows[name]])])
+
+    done = _succeeded(outcomes)
+    objects = {
+        name: outcome.result
+        if isinstance(outcome, Outcome)
+        else ObjectResult(
+            identity=campaign.priors[name].identity, status="failed", reason=str(outcome)
+        )
+        for name, outcome in outcomes.items()
+    }
+    used = np.zeros(len(table), dtype=np.bool_)
+    for name, outcome in done.items():
+        used[rows.get(name, _NO_ROWS)] = outcome.used
+    fitted = _residuals(table, rows, {name: outcome.residuals for name, outcome in done.items()})
+    judged = _residuals(holdout, holdout_rows, {name: o.holdout for name, o in done.items()})
+    result = JobResult(
+        method="refine",
+        objects=objects,
+        residuals=dataclasses.replace(fitted, used=used),
+        biases=pool.estimates(table),
+        holdout=None if inputs.holdout is None else judged,
+        warnings=(
+            *(warning for outcome in done.values() for warning in outcome.warnings),
+            *_worse_than_prior(judged, holdout_rows, objects),
+        ),
+    )
+    return conclude(result, inputs, settings)
+
+
+class _BiasPool:
+    """What the objects' fits have found of the estimated biases, in information form."""
+
+    def __init__(self, plan: BiasPlan) -> None:
+        self._plan = plan
+        self._prior = 1 / np.where(plan.estimated, plan.sigmas, 1.0) ** 2
+        # The information, and the information times the change from the declared value.
+        self._total = np.zeros((2, *plan.sigmas.shape))
+        self._by_object: dict[str, Floats] = {}
+        self._passes: dict[tuple[int, int], list[tuple[float, float]]] = {}
+
+    def learn(self, outcomes: Mapping[str, Outcome]) -> None:
+        """Take in fits that started from the declared biases."""
+        for name, outcome in outcomes.items():
+            if outcome.biases is None or outcome.result.status != "converged":
+                continue
+            columns, changes, sigmas = outcome.biases
+            for column in np.flatnonzero(columns.estimated):
+                key = int(columns.sensor[column]), int(columns.kind[column])
+                if columns.track[column] >= 0:
+                    self._passes.setdefault(key, []).append((changes[column], sigmas[column]))
+                    continue
+                own = self._by_object.setdefault(name, np.zeros_like(self._total))
+                own[0][key] = max(sigmas[column] ** -2 - self._prior[key], 0.0)
+                own[1][key] = changes[column] / sigmas[column] ** 2
+            self._total += self._by_object.get(name, 0.0)
+
+    def without(self, object_id: str | None) -> tuple[Floats, Floats]:
+        """Return the changes and sigmas that all other objects give, shape (sensors, 5) each."""
+        information, weighted = self._total - self._by_object.get(object_id or "", 0.0)
+        information = np.maximum(information, 0.0) + self._prior
+        return weighted / information, np.where(
+            self._plan.estimated, information**-0.5, self._plan.sigmas
+        )
+
+    def teaches(self, object_id: str, sensors: Ints) -> bool:
+        """Tell whether other objects know something of the biases of these sensors."""
+        sigmas = self.without(object_id)[1]
+        return bool((sigmas < 0.9 * self._plan.sigmas)[np.unique(sensors)].any())
+
+    def estimates(self, table: Measurements) -> dict[str, dict[BiasKind, BiasEstimate]]:
+        """Return every bias. One that changes from pass to pass has its mean and its spread."""
+        changes, sigmas = self.without(None)
+        for key, passes in self._passes.items():
+            values, errors = np.array(passes).T
+            changes[key], sigmas[key] = values.mean(), np.sqrt(values.var() + np.mean(errors**2))
+        estimates: dict[str, dict[BiasKind, BiasEstimate]] = {}
+        for sensor, kind in np.argwhere(self._plan.present).tolist():
+            estimates.setdefault(table.sensors[sensor].id, {})[BiasKind(kind)] = BiasEstimate(
+                mode=self._plan.mode(sensor, kind),
+                value=float(self._plan.values[sensor, kind] + changes[sensor, kind]),
+                sigma=float(sigmas[sensor, kind]),
+            )
+        return estimates
+
+
+def _own_rows(table: Measurements, object_id: str, rows: Ints) -> Measurements:
+    """Return an object's rows without the names of all other objects and messages."""
+    part = table.take(rows)
+    sources, source = np.unique(part.source, return_inverse=True)
+    return dataclasses.replace(
+        part,
+        object_ids=(object_id,),
+        object=np.zeros_like(part.object),
+        sources=tuple(table.sources[index] for index in sources),
+        source=source,
+    )
+
+
+def _succeeded(outcomes: Mapping[str, Outcome | Problem]) -> dict[str, Outcome]:
+    return {name: outcome for name, outcome in outcomes.items() if isinstance(outcome, Outcome)}
+
+
+def _residuals(
+    table: Measurements, rows: Mapping[str, Ints], by_object: Mapping[str, Floats]
+) -> Residuals:
+    both = np.full((2, len(table), 2), np.nan)
+    for name, values in by_object.items():
+        both[:, rows.get(name, _NO_ROWS)] = values
+    used = np.zeros(len(table), dtype=np.bool_)
+    return Residuals(measurements=table, before=both[0], after=both[1], used=used)
+
+
+def _worse_than_prior(
+    holdout: Residuals, rows: Mapping[str, Ints], objects: Mapping[str, ObjectResult]
+) -> Iterator[Problem]:
+    """Warn of each new TLE that is clearly worse than its prior on the held-out measurements."""
+    for name, own in rows.items():
+        sigmas = holdout.measurements.sigma[own, None]
+        before, after = (
+            np.sqrt(np.mean((values[own] / sigmas) ** 2))
+            for values in (holdout.before, holdout.after)
+        )
+        if objects[name].used and after > 1.1 * max(before, 1.0):
+            yield Problem(
+                reason="HOLDOUT_WORSE",
+                cause=(
+                    f"The new TLE of {name} misses the held-out measurements by "
+                    f"{after / max(before, 1.0):.1f} times as much as its prior"
+                ),
+                remedy="Prefer the prior, or fit those measurements too",
+            )
