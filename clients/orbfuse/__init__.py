@@ -18,6 +18,7 @@ _HOMES = {
     "fuse": "orbfuse._api.fuse",
     "refine": "orbfuse._api.refine",
     "residuals": "orbfuse._api.residuals",
+    "simulate": "orbfuse._api.simulate",
 }
 
 __all__ = ["Client", "OrbfuseError"]

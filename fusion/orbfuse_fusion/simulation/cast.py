@@ -10,9 +10,10 @@ import numpy as np
 from orbfuse_ccsds import Message, OrbfuseError, Problem
 from orbfuse_fusion.arrays import Floats
 from orbfuse_fusion.dynamics.body import Body, Manoeuvre
-from orbfuse_fusion.dynamics.elements import from_keplerian, true_anomaly_rad
+from orbfuse_fusion.dynamics.elements import from_keplerian, to_keplerian, true_anomaly_rad
 from orbfuse_fusion.dynamics.environment import Environment
-from orbfuse_fusion.dynamics.sgp4 import Sgp4Trajectory
+from orbfuse_fusion.dynamics.propagator import PropagatedTrajectory
+from orbfuse_fusion.dynamics.sgp4 import MeanElements, Sgp4Trajectory
 from orbfuse_fusion.earth.constants import (
     EARTH_GM_M3_S2,
     EARTH_J2,
@@ -20,6 +21,7 @@ from orbfuse_fusion.earth.constants import (
     EARTH_ROTATION_RAD_S,
 )
 from orbfuse_fusion.earth.earth import Earth
+from orbfuse_fusion.errors import PropagationError
 from orbfuse_fusion.estimation.default_uncertainty import coefficient_priors
 from orbfuse_fusion.estimation.inputs import Identity, Prior, Reference
 from orbfuse_fusion.estimation.tle.from_states import fit_states
@@ -31,6 +33,7 @@ from orbfuse_fusion.simulation.truth import Chance, Dice, TrueOrbit
 
 # An OPM gives areas and a mass; only their ratio matters.
 _MASS_KG = 1000.0
+_PACE_S = 6 * 3600
 _KEPLER_GEO_M = (EARTH_GM_M3_S2 / EARTH_ROTATION_RAD_S**2) ** (1 / 3)
 _GEOSTATIONARY_M = _KEPLER_GEO_M * (1 + EARTH_J2 / 2 * (EARTH_RADIUS_M / _KEPLER_GEO_M) ** 2)
 
@@ -94,6 +97,10 @@ def true_orbit(actor: Actor, scenario: Scenario, environment: Environment, dice:
     if actor.listed is not None:
         listed = dataclasses.replace(actor.listed, body=body)
         radiation, drag = coefficient_priors(listed, actor.state)[0].tolist()
+    body, state = Body(radiation_m2_kg=radiation, drag_m2_kg=drag), actor.state
+    if actor.listed is not None and actor.listed.elements is not None:
+        flown = PropagatedTrajectory(environment, scenario.start_tai_ns, state, body)
+        state = _keeping_pace(flown, actor.listed.elements)
     burns = tuple(
         Manoeuvre(
             start_tai_ns=scenario.tai_ns(burn.at_hours),
@@ -106,8 +113,8 @@ def true_orbit(actor: Actor, scenario: Scenario, environment: Environment, dice:
     return TrueOrbit(
         environment=environment,
         epoch_tai_ns=scenario.start_tai_ns,
-        state=actor.state,
-        body=Body(radiation_m2_kg=radiation, drag_m2_kg=drag, manoeuvres=burns),
+        state=state,
+        body=dataclasses.replace(body, manoeuvres=burns),
         unmodelled=plan.unmodelled,
         dice=dice,
     )
@@ -155,6 +162,25 @@ def reference(plan: ReferencePlan, orbit: TrueOrbit, end_tai_ns: int) -> Referen
         position_m=orbit.states(tai_ns)[:, :3] + noise_m,
         covariance_m2=np.tile(plan.sigma_m**2 * np.eye(3), (len(tai_ns), 1, 1)),
     )
+
+
+def _keeping_pace(flown: PropagatedTrajectory, elements: MeanElements) -> Floats:
+    """Return SGP4's state with its speed trimmed, so that the integrated orbit keeps SGP4's pace.
+
+    SGP4 leaves out short-period terms, so one of its states has the wrong energy, by as much as
+    100 km a day along the track. The element set would be a far worse prior than a real one.
+    """
+    state, period_s = flown.state, math.tau / elements.mean_motion_rad_s
+    span_s = period_s * math.ceil(_PACE_S / period_s)
+    later = np.array([flown.epoch_tai_ns + round(span_s * 1e9)])
+    try:
+        wanted = Sgp4Trajectory(elements, flown.environment.earth).states(later)[0]
+        lead_s = (flown.states(later)[0] - wanted)[:3] @ wanted[3:] / (wanted[3:] @ wanted[3:])
+    except PropagationError:
+        return state
+    # The period grows by 3 a v dv / GM of itself.
+    share = lead_s / span_s * EARTH_GM_M3_S2 / (3 * to_keplerian(state)[0] * state[3:] @ state[3:])
+    return np.concatenate([state[:3], (1 + share) * state[3:]])
 
 
 def _identity(plan: ObjectPlan) -> Identity:

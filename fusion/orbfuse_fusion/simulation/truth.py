@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from orbfuse_fusion.arrays import Bools, Floats
 from orbfuse_fusion.dynamics.body import Body
+from orbfuse_fusion.dynamics.elements import perigee_radius_m
 from orbfuse_fusion.dynamics.environment import Environment
 from orbfuse_fusion.dynamics.propagator import EMPIRICAL, PropagatedTrajectory
 from orbfuse_fusion.earth.grid import as_times
@@ -20,6 +21,7 @@ from orbfuse_fusion.simulation.sensor_plan import SensorPlan
 
 # An unmodelled acceleration is held for this share of its correlation time.
 _HELD_SHARE = 0.25
+_LOW_M = 100e3
 _WALK_STEP_NS = 600 * 10**9
 
 
@@ -61,8 +63,7 @@ class TrueOrbit:
 
     def states(self, tai_ns: ArrayLike) -> Floats:
         """Return GCRF states, shape (n, 6)."""
-        times = as_times(tai_ns)
-        modelled = PropagatedTrajectory(self.environment, self.epoch_tai_ns, self.state, self.body)
+        times, modelled = as_times(tai_ns), self._modelled()
         if self.unmodelled is None or not len(times):
             return modelled.states(times)
         held_ns = round(_HELD_SHARE * self.unmodelled.correlation_hours * 3600e9)
@@ -77,6 +78,20 @@ class TrueOrbit:
             flown = propagator.propagate(start, state[None], wanted, parameters)[:, 0]
             states[rows], state = flown[:-1], flown[-1]
         return states
+
+    @property
+    def step_s(self) -> float:
+        """A spacing at which an ephemeris of it interpolates well: wider the higher its perigee."""
+        return 60.0 * min(5, max(1, round(float(perigee_radius_m(self.state)) / 7e6)))
+
+    def aloft_until(self, wanted_tai_ns: int) -> int:
+        """Return a time, or one shortly before the object decays if that comes first."""
+        propagator = self._modelled().propagator(wanted_tai_ns)
+        flight = propagator.fly(self.epoch_tai_ns, self.state[None], wanted_tai_ns, None, _LOW_M)
+        return int(flight.stop_tai_ns[0]) if flight.stopped[0] else wanted_tai_ns
+
+    def _modelled(self) -> PropagatedTrajectory:
+        return PropagatedTrajectory(self.environment, self.epoch_tai_ns, self.state, self.body)
 
     def _markov(self, count: int) -> Floats:
         """Return the first terms of a stationary sequence of unit variance, shape (count, 3)."""
