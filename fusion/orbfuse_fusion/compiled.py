@@ -6,14 +6,13 @@ the text of every module that a kernel reaches, and on the constants that it rea
 
 import contextlib
 import hashlib
-import inspect
 import os
 import pickle
 import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from types import FunctionType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
@@ -96,7 +95,7 @@ def _fingerprint(root: FunctionType) -> str:
     functions, modules = [root], {__name__}
     for function in functions:
         modules.add(function.__module__)
-        for name in function.__code__.co_names:
+        for name in _names(function.__code__):
             value = function.__globals__.get(name)
             value = getattr(value, "py_func", value)
             if isinstance(value, FunctionType):
@@ -106,8 +105,8 @@ def _fingerprint(root: FunctionType) -> str:
                 digest.update(value.tobytes())
             elif isinstance(value, int | float | str | tuple):
                 digest.update(repr(value).encode())
-            elif inspect.ismodule(value) and _same_package(value, root):
-                modules.add(value.__name__)
+            elif isinstance(value, ModuleType | type) and _same_package(value, root):
+                modules.add(_module_name(value))
     for module in sorted(modules):
         with contextlib.suppress(OSError, KeyError):
             digest.update(Path(sys.modules[module].__file__ or "").read_bytes())
@@ -115,5 +114,16 @@ def _fingerprint(root: FunctionType) -> str:
 
 
 def _same_package(value: Any, root: FunctionType) -> bool:
-    module = value.__name__ if inspect.ismodule(value) else value.__module__
-    return module.partition(".")[0] in (root.__module__.partition(".")[0], __package__)
+    package = _module_name(value).partition(".")[0]
+    return package in (root.__module__.partition(".")[0], __package__)
+
+
+def _module_name(value: Any) -> str:
+    return str(value.__name__ if isinstance(value, ModuleType) else value.__module__)
+
+
+def _names(code: CodeType) -> list[str]:
+    nested = [
+        name for inner in code.co_consts if isinstance(inner, CodeType) for name in _names(inner)
+    ]
+    return [*code.co_names, *nested]

@@ -54,6 +54,8 @@ _LONGEST_STEP_RAD = 0.5
 _FEWEST_CYCLES = 30.0
 # With n nodes, a step follows a wave through _RAD_A_NODE n - _RAD_LOST radians of its phase.
 _RAD_A_NODE, _RAD_LOST = 2.6, 6.0
+# A lane this fast has run away, as one with negative drag does.
+_RUNAWAY_M_S = 1e5
 # A flight may take this many steps, and one more for each second that it lasts.
 _SPARE_STEPS = 200_000
 
@@ -73,7 +75,8 @@ def integrate(
 ) -> int:
     """Fill ``out``, shape (times, lanes, 6), and return how many lanes stopped early.
 
-    The times run away from the start, all on one side of it. The model's tables must cover them.
+    The times run away from the start, all on one side of it. The model's tables must cover them,
+    and ``fates`` must start as zeros.
     """
     _place(states, parameters, work)
     origin_s = (start_tai_ns - model.origin_tai_ns) / 1e9
@@ -130,6 +133,7 @@ def _leg(
             learned_rad_s = 1.5 * (_RAD_A_NODE * n - _RAD_LOST) / abs(step_s)
         else:
             place_end(work, step_s, n)
+            pole = vector_at(sky[0], Z_AXIS)
             low = least_radius_m(work, PLACES, n + 1) < EARTH_RADIUS_M + floor_m
             if low or abs((tai_ns[done] - start_tai_ns) / 1e9 - time_s) < abs(step_s):
                 fit_curve(work, step_s, n)
@@ -137,12 +141,11 @@ def _leg(
                     work, n, tai_ns, done, start_tai_ns, time_s, step_s, end_tai_ns, out
                 )
             if low:
-                _stop_landed(
-                    work, n, vector_at(sky[0], Z_AXIS), floor_m, reached_tai_ns, step_s, fates
-                )
+                _stop_landed(work, n, pole, floor_m, reached_tai_ns, step_s, fates)
             advance(work, step_s, n)
-            flying = _refill(work, fates) if low else flying
             time_s = span_s if step_s == span_s - time_s else time_s + step_s
+            if low or _fastest_m_s(work) > _RUNAWAY_M_S:
+                flying = _screen(work, pole, floor_m, start_tai_ns + int(time_s * 1e9), fates)
             learned_rad_s *= 0.8 if error < 0.01 else 0.98
     return done, flying
 
@@ -153,10 +156,7 @@ def _choose_step(
 ) -> tuple[float, int]:
     """Return the next step, signed like ``left_s``, and its number of nodes."""
     lowest_m = least_radius_m(work, POSITION, 1)
-    squared = pack(model.gm_m3_s2 / lowest_m)
-    for p in range(work.shape[1]):
-        squared = maximum(squared, dot(load(work, VELOCITY, p), load(work, VELOCITY, p)))
-    turning_rad_s = greatest(sqrt(squared)) / lowest_m
+    turning_rad_s = max(_fastest_m_s(work), math.sqrt(model.gm_m3_s2 / lowest_m)) / lowest_m
     cycles = felt_degree(model.degree, model.radius_m, lowest_m, model.resolved_decay)
     wave_rad_s = max(
         cycles * (turning_rad_s + EARTH_ROTATION_RAD_S),
@@ -177,6 +177,14 @@ def _choose_step(
         step_s = step_to_edge(position, velocity, pull, sun, rate, step_s, 1.0 / turning_rad_s)
     n = math.ceil((wave_rad_s * abs(step_s) + _RAD_LOST) / _RAD_A_NODE)
     return step_s, FEWEST_NODES if n < FEWEST_NODES else MOST_NODES if n > MOST_NODES else n
+
+
+@part
+def _fastest_m_s(work: Floats) -> float:
+    squared = pack(0.0)
+    for p in range(work.shape[1]):
+        squared = maximum(squared, dot(load(work, VELOCITY, p), load(work, VELOCITY, p)))
+    return float(greatest(sqrt(squared)))
 
 
 @part
@@ -259,7 +267,7 @@ def _kick(burn_tai_ns: Ints, burns: Floats, tai_ns: int, sign: float, work: Floa
 
 @part
 def _screen(work: Floats, pole: Vector, floor_m: float, tai_ns: int, fates: Ints) -> int:
-    """Stop the lanes that start under the floor or are no orbits at all."""
+    """Stop the lanes that are under the floor or are no orbits at all. Return how many fly."""
     for i in range(fates.shape[0]):
         p, j = i // WIDTH, i % WIDTH
         position, velocity = load(work, POSITION, p), load(work, VELOCITY, p)
@@ -270,13 +278,14 @@ def _screen(work: Floats, pole: Vector, floor_m: float, tai_ns: int, fates: Ints
             + dot(areas, areas)
             + dot(pushes, pushes)
         )
-        fates[i, 0], fates[i, 1] = FLYING, tai_ns
-        if not lane(size, j) < 1e12:
-            fates[i, 0] = DIVERGED
+        if fates[i, 0] != FLYING:
+            continue
+        if not lane(size, j) < _RUNAWAY_M_S * _RUNAWAY_M_S:
+            fates[i, 0], fates[i, 1] = DIVERGED, tai_ns
         elif not (
             lane(height_m(position, pole), j) >= floor_m and lane(dot(position, position), j) > 1e13
         ):
-            fates[i, 0] = DECAYED
+            fates[i, 0], fates[i, 1] = DECAYED, tai_ns
     return _refill(work, fates)
 
 

@@ -185,7 +185,7 @@ class Propagator:
         self._cover(start_tai_ns, int(tai_ns[-1]))
         work = np.empty((ROWS, -(-lanes // WIDTH), 3, WIDTH))
         sky = np.empty((MOST_NODES, self._model.sky.shape[1]))
-        out, fates = np.empty((len(tai_ns), lanes, 6)), np.empty((lanes, 2), dtype=np.int64)
+        out, fates = np.empty((len(tai_ns), lanes, 6)), np.zeros((lanes, 2), dtype=np.int64)
         stopped = integrate(
             self._model,
             start_tai_ns,
@@ -235,7 +235,7 @@ class Propagator:
             degree=self.gravity_degree,
             terms=terms,
             tide_degree=tide_degree,
-            sky=tables.sky_table(earth, tide_degree, field.radius_m, first_day, days),
+            sky=tables.sky_table(earth, tide_degree, field, first_day, days),
             air=air,
             sun_gm_m3_s2=SUN_GM_M3_S2 * forces.sun,
             moon_gm_m3_s2=MOON_GM_M3_S2 * forces.moon,

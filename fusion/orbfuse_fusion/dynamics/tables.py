@@ -39,9 +39,11 @@ def static_terms(field: GravityField, degree: int, tides: bool, day: int) -> tup
 
 
 @lru_cache(maxsize=8)
-def sky_table(earth: Earth, tide_degree: int, radius_m: float, first_day: int, days: int) -> Floats:
+def sky_table(
+    earth: Earth, tide_degree: int, field: GravityField, first_day: int, days: int
+) -> Floats:
     """Return ``Model.sky`` for whole days of TAI."""
-    blocks = [_sky_of_day(earth, tide_degree, radius_m, first_day + day) for day in range(days)]
+    blocks = [_sky_of_day(earth, tide_degree, field, first_day + day) for day in range(days)]
     rows = np.concatenate([blocks[0][:1], *(block[1:-3] for block in blocks), blocks[-1][-3:]])
     nominal = EARTH_ROTATION_RAD_S * SKY_STEP_S * np.arange(-1, len(rows) - 1)
     rows[:, ANGLE] = np.unwrap((rows[:, ANGLE] - nominal) % (2 * np.pi))
@@ -49,7 +51,7 @@ def sky_table(earth: Earth, tide_degree: int, radius_m: float, first_day: int, d
 
 
 @lru_cache(maxsize=_DAYS_KEPT)
-def _sky_of_day(earth: Earth, tide_degree: int, radius_m: float, day: int) -> Floats:
+def _sky_of_day(earth: Earth, tide_degree: int, field: GravityField, day: int) -> Floats:
     times = day * DAY_NS + SKY_STEP_S * SECOND_NS * np.arange(-1, 86_400 // SKY_STEP_S + 3)
     ground = earth.frames.terrestrial(times)
     columns = [
@@ -61,7 +63,7 @@ def _sky_of_day(earth: Earth, tide_degree: int, radius_m: float, day: int) -> Fl
     ]
     if tide_degree:
         ocean = tide_degree == tidal_field.OCEAN_DEGREE
-        columns.append(arrange(tidal_field.tidal_coefficients(earth, times, radius_m, ocean)))
+        columns.append(arrange(tidal_field.tidal_coefficients(earth, times, field, ocean)))
     return np.ascontiguousarray(np.column_stack(columns))
 
 

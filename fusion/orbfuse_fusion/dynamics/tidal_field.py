@@ -6,6 +6,7 @@ import erfa
 import numpy as np
 
 from orbfuse_fusion.arrays import Floats, Ints
+from orbfuse_fusion.dynamics.gravity_field import GravityField
 from orbfuse_fusion.earth.bodies import moon_position_m, sun_position_m
 from orbfuse_fusion.earth.constants import EARTH_GM_M3_S2, MOON_GM_M3_S2, SUN_GM_M3_S2
 from orbfuse_fusion.earth.earth import Earth
@@ -19,6 +20,10 @@ PERMANENT_RESPONSE = 0.30190 * PERMANENT_TIDE
 
 # The secular pole's x and y in 2000, and their yearly rates: the 2018 update to section 7.1.4.
 SECULAR_POLE_ARCSEC = ((0.0550, 0.001677), (0.3205, 0.003460))
+# The figure axis follows that pole, eq. (6.5). For static fields that hold in 2000, this is the
+# yearly change of C21 - i S21.
+POLE_DRIFTS = {"EGM2008": -0.682e-11 - 1.407e-11j}
+_YEAR_NS = 365.25 * DAY_NS
 
 # Table 6.3, anelastic.
 _LOVE_2 = np.array([0.30190, 0.29830 - 0.00144j, 0.30102 - 0.00130j])
@@ -26,13 +31,15 @@ _LOVE_2_PLUS = np.array([-0.00089, -0.00080, -0.00057])
 _LOVE_3 = np.array([0.093, 0.093, 0.093, 0.094])
 
 
-def tidal_coefficients(earth: Earth, tai_ns: Ints, radius_m: float, ocean: bool) -> Floats:
+def tidal_coefficients(earth: Earth, tai_ns: Ints, field: GravityField, ocean: bool) -> Floats:
     """Return what to add to a tide-free C and S, shape (n, 2, degree + 1, degree + 1)."""
     size = 1 + (OCEAN_DEGREE if ocean else SOLID_DEGREE)
     # Throughout, a coefficient is the complex number C - iS.
     change = np.zeros((len(tai_ns), size, size), dtype=np.complex128)
     for position_m, gm in ((moon_position_m, MOON_GM_M3_S2), (sun_position_m, SUN_GM_M3_S2)):
-        second, third = _forcing(earth.from_gcrf("ITRF", tai_ns, position_m(tai_ns)) / radius_m)
+        second, third = _forcing(
+            earth.from_gcrf("ITRF", tai_ns, position_m(tai_ns)) / field.radius_m
+        )
         change[:, 2, :3] += gm / EARTH_GM_M3_S2 * _LOVE_2 * second
         change[:, 3, :4] += gm / EARTH_GM_M3_S2 * _LOVE_3 * third
         change[:, 4, :3] += gm / EARTH_GM_M3_S2 * _LOVE_2_PLUS * second
@@ -41,6 +48,7 @@ def tidal_coefficients(earth: Earth, tai_ns: Ints, radius_m: float, ocean: bool)
     )
     change[:, 2, :3] += _frequency_dependence(arguments)
     change[:, 2, 1] += _pole_tide(earth, tai_ns, ocean)
+    change[:, 2, 1] += POLE_DRIFTS.get(field.name, 0.0) * tai_ns / _YEAR_NS
     if ocean:
         multipliers, prograde, retrograde = _ocean_waves()
         phasors = np.exp(1j * arguments @ multipliers.T)
@@ -69,7 +77,7 @@ def _frequency_dependence(arguments: Floats) -> Floats:
 
 def _pole_tide(earth: Earth, tai_ns: Ints, ocean: bool) -> Floats:
     """Sections 6.4 and 6.5."""
-    years = tai_ns / (365.25 * DAY_NS)
+    years = tai_ns / _YEAR_NS
     x, y = earth.orientation_table.at(tai_ns)[:, :2].T / erfa.DAS2R
     mean_x, mean_y = (start + rate * years for start, rate in SECULAR_POLE_ARCSEC)
     m1, m2 = x - mean_x, mean_y - y

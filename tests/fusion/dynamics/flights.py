@@ -64,6 +64,7 @@ def mean_pole_of_2010():
     older = ((0.023513, 0.0076141), (0.358891, -0.0006287))
     with (
         patch.object(tidal_field, "SECULAR_POLE_ARCSEC", older),
+        patch.object(tidal_field, "POLE_DRIFTS", {}),
         patch.object(tables, "sky_table", tables.sky_table.__wrapped__),
         patch.object(tables, "_sky_of_day", tables._sky_of_day.__wrapped__),
     ):

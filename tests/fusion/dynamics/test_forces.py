@@ -5,14 +5,15 @@ import numpy as np
 import pymsis
 import pytest
 
-from orbfuse_ccsds.errors import OrbfuseError
+from orbfuse_ccsds import OrbfuseError, read_file
 from orbfuse_fusion.dynamics.environment import Environment, load_environment
 from orbfuse_fusion.dynamics.gravity_field import packaged_field, parse_icgem
-from orbfuse_fusion.dynamics.propagator import PropagatedTrajectory
+from orbfuse_fusion.dynamics.propagator import PropagatedTrajectory, Propagator
 from orbfuse_fusion.dynamics.settings import ForceSettings
 from orbfuse_fusion.earth.constants import EARTH_GM_M3_S2, EARTH_ROTATION_RAD_S
 from orbfuse_fusion.earth.sites import geodetic
 from orbfuse_fusion.earth.time import SECOND_NS
+from orbfuse_fusion.exchange.orbits import ephemeris_segments
 from tests.fusion.dynamics.flights import (
     BODY,
     END,
@@ -137,3 +138,21 @@ def test_a_bad_field_is_refused(body, header, words):
 def test_a_degree_beyond_the_field_is_refused():
     with pytest.raises(OrbfuseError, match="EGM2008 ends at 70"):
         load_environment(ForceSettings(gravity_degree=71))
+
+
+def test_two_days_of_sentinel_3a_fit_to_decimetres(cases):
+    weather = cases / "space-weather.csv"
+    environment = load_environment(None, weather)
+    message = read_file(cases / "precise-orbits" / "sentinel-3a.sp3").messages[0]
+    (precise,) = ephemeris_segments(message.segments[0], environment.earth)
+    times, truth = precise.tai_ns[:2880:5], precise.states[:2880:5]
+    propagator = Propagator(environment, truth[0], times[0], times[-1])
+    guess, steps = np.array([*truth[0], 0.02, 0.02, 0, 0, 0]), np.eye(8, 11) * 1e-3
+    for _ in range(3):
+        lanes = np.vstack([guess, guess + steps])
+        flown = propagator.propagate(times[0], lanes[:, :6], times, lanes[:, 6:])[..., :3]
+        misses = truth[:, :3] - flown[:, 0]
+        partials = (flown[:, 1:] - flown[:, :1]).mT.reshape(-1, 8)
+        guess += np.linalg.lstsq(partials, misses.ravel())[0] @ steps
+    # A sphere with one drag and one radiation coefficient. Without ocean tides it is 0.46 m.
+    assert np.sqrt(np.mean(np.sum(misses**2, axis=1))) < 0.25

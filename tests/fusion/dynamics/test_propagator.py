@@ -191,3 +191,14 @@ def test_wrong_shapes_and_spans_are_refused():
     with pytest.raises(PropagationError, match="too long"):
         propagator.step(START, GEO[None], START + 5000 * DAY_NS)
     assert miss_m(propagator.step(START, GEO[None], START), GEO) == 0
+
+
+def test_a_lane_that_negative_drag_flings_away_stops_before_it_slows_the_others():
+    state = elements.from_keplerian(np.array([6600e3, 0.025, 0.9, 0, 0, 4.0]))
+    propagator = Propagator(DEFAULT, state, START, END)
+    parameters = propagator.parameters(2)
+    parameters[:, DRAG] = [0.0, -1000.0]
+    times = START + np.arange(3000) * SECOND_NS
+    flight = propagator.fly(START, np.tile(state, (2, 1)), times, parameters)
+    assert (flight.stopped.tolist(), flight.decayed.tolist()) == ([False, True], [False, False])
+    assert np.nanmax(np.abs(flight.states[..., 3:])) < 2e5
