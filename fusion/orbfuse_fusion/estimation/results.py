@@ -27,6 +27,7 @@ class OrbitEstimate:
         covariances: Shape (n, 6, 6), the uncertainty of considered parameters included.
         epoch_index: The row at the end of the tracking, which an OPM reports.
         body: With the coefficients as estimated.
+        abridged: Its OEM has been written, and too few rows were kept to interpolate.
     """
 
     tai_ns: Ints
@@ -34,6 +35,7 @@ class OrbitEstimate:
     covariances: Floats
     epoch_index: int
     body: Body
+    abridged: bool = False
 
 
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False)
@@ -59,12 +61,23 @@ class Residuals:
         before: Against the prior orbit, or a filter's prediction; shape (n, 2), NaN if unknown.
         after: Against the final orbit and biases; likewise.
         used: Which rows entered the fit.
+        innovation: A filter's, over its predicted sigma; shape (n, 2).
+        consistency: McReynolds' statistic: the largest difference of the filtered and the smoothed
+            position on any axis, over the sigma of that difference; shape (n,).
+        information_bits: What the row added to the filter's information; shape (n,).
+        orbit_sigma_m: The root of the trace of the final position covariance; shape (n,).
+        clock_rate: The change of the computed value with the time bias, a second; shape (n, 2).
     """
 
     measurements: Measurements
     before: Floats
     after: Floats
     used: Bools
+    innovation: Floats | None = None
+    consistency: Floats | None = None
+    information_bits: Floats | None = None
+    orbit_sigma_m: Floats | None = None
+    clock_rate: Floats | None = None
 
 
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False)

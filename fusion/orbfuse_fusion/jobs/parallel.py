@@ -28,6 +28,7 @@ def map_objects(
     *,
     executor: Executor | None = None,
     progress: Progress | None = None,
+    keep: Callable[[_Result], _Result] | None = None,
 ) -> dict[str, _Result | Problem]:
     """Return ``function(task_for(id))`` for each object, in order, or the reason that it failed.
 
@@ -37,6 +38,7 @@ def map_objects(
         executor: Where to run. With none, work starts in this process and moves to a pool of
             local processes once the rest looks long enough. ``ORBFUSE_WORKERS`` caps that pool.
         progress: Called with the number of objects done and their total.
+        keep: Called here on each result as it arrives; what it returns is stored instead.
     """
     done: dict[str, _Result | Problem] = {}
     if executor is None:
@@ -44,7 +46,7 @@ def map_objects(
     else:
         outcomes = _run_on(executor, function, object_ids, task_for)
     for object_id, outcome in outcomes:
-        done[object_id] = outcome
+        done[object_id] = keep(outcome) if keep and not isinstance(outcome, Problem) else outcome
         if progress:
             progress(len(done), len(object_ids))
     return {object_id: done[object_id] for object_id in object_ids}

@@ -20,6 +20,7 @@ from orbfuse_fusion.exchange.epochs import utc_epochs
 from orbfuse_fusion.exchange.file_names import file_stems
 from orbfuse_fusion.exchange.identity import key
 from orbfuse_fusion.exchange.orbit_messages import to_oem, to_omm, to_opm, to_tle
+from orbfuse_fusion.jobs.fuse_calibrated import calibrated_tdm
 from orbfuse_fusion.jobs.result import JobResult
 from orbfuse_fusion.measurements.sensors import ARCSECOND_RAD
 from orbfuse_fusion.measurements.table import Observable
@@ -48,6 +49,8 @@ def products(result: JobResult, earth: Earth) -> Iterator[tuple[str, str]]:
                 # The summary says why an object has no product, or no TLE.
                 if error.problem.reason not in ("PRODUCT_MISSING", "NOT_A_TLE"):
                     raise
+    if result.calibration is not None and len(table := result.residuals.measurements):
+        yield "calibrated.tdm", write(calibrated_tdm(table, result.calibration, earth), "kvn").text
     yield "residuals.csv", residuals_csv(result.residuals, result.holdout)
 
 
@@ -107,7 +110,7 @@ def _text(
         message = to_omm(identity, elements, covariance=found.element_covariance, comments=comments)
     elif kind == "opm" and orbit is not None:
         message = to_opm(identity, orbit, earth, comments=comments, **window)
-    elif kind == "oem" and orbit is not None:
+    elif kind == "oem" and orbit is not None and not orbit.abridged:
         message = to_oem(identity, orbit, earth, comments=comments, **window)
     else:
         cause = f"There is no {kind.upper()} of {identity.id}, whose status is {found.status}"

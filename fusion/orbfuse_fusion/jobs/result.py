@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from orbfuse_ccsds.errors import Problem
 from orbfuse_fusion.estimation.results import BiasEstimate, ObjectResult, Residuals
+from orbfuse_fusion.estimation.uskf.calibration import Calibration
 from orbfuse_fusion.measurements.sensors import BiasKind
 from orbfuse_fusion.trust.assessment import SensorTrust
 
@@ -18,6 +19,7 @@ class JobResult:
         objects: By object id, the failed ones too.
         biases: By sensor id.
         trust: By sensor id.
+        calibration: For ``fuse``, the biases at every time, with the weights of the sensors.
         holdout: The residuals of measurements that no fit saw.
         sources: The names of the messages that went in.
         object_sources: By object id, those that gave its prior and its reference.
@@ -30,6 +32,7 @@ class JobResult:
     residuals: Residuals
     biases: Mapping[str, Mapping[BiasKind, BiasEstimate]] = field(default_factory=dict)
     trust: Mapping[str, SensorTrust] = field(default_factory=dict)
+    calibration: Calibration | None = None
     holdout: Residuals | None = None
     warnings: tuple[Problem, ...] = ()
     sources: tuple[str, ...] = ()

@@ -268,7 +268,6 @@ def predict(
     image: Floats,
     transition: Floats,
     gathered: Floats,
-    noise_scale: float,
     scatter: Floats,
     noise_root: Floats,
 ) -> None:
@@ -283,7 +282,7 @@ def predict(
         mean[start + row] = image[row]
         for column in range(BLOCK):
             mean[start + row] += transition[row, column] * offset[column]
-            added[row, column] = noise_scale**2 * added[row, column] + scatter[row, column]
+            added[row, column] += scatter[row, column]
         added[row, row] += _PREDICTION_FLOOR * (
             covariance[start + row, start + row] + added[row, row]
         )
@@ -371,6 +370,7 @@ def correct(
     innovation: Floats,
     noise: Floats,
     gate: float,
+    doubted: bool,
     model: Floats,
     withheld: Floats,
     verdict: Floats,
@@ -379,6 +379,7 @@ def correct(
 
     Args:
         origin: What the smoother's states are counted from.
+        doubted: It may be an outlier, so it is used only if the gate is narrow enough to tell.
         model: Receives, for the smoother and in units of the noise, shape (3, 11): the design,
             the measurement less that of the origin, and the normalised innovation.
         withheld: Receives what each innovation would have done to the considered states.
@@ -415,7 +416,8 @@ def correct(
         verdict[CHI_SQUARE] += gains[part, count] ** 2
         verdict[NOISE_LOG_DETERMINANT] += 2 * math.log(noise_root[part, part])
         verdict[LOG_DETERMINANT] += 2 * math.log(noise_root[part, part] * spread_root[part, part])
-    if not verdict[CHI_SQUARE] <= gate:
+    blind = verdict[LOG_DETERMINANT] - verdict[NOISE_LOG_DETERMINANT] > size * math.log(2.0)
+    if not verdict[CHI_SQUARE] <= gate or (doubted and blind):
         return
 
     verdict[USED] = 1.0

@@ -1,0 +1,67 @@
+"""``orbfuse.fuse``."""
+
+from concurrent.futures import Executor
+from pathlib import Path
+
+from orbfuse._api._files import PathLike, Paths, load_inputs
+from orbfuse._api._result import Result, write_whole
+from orbfuse_fusion.jobs import fuse as job
+from orbfuse_fusion.jobs.parallel import Progress
+from orbfuse_fusion.jobs.settings import Settings
+
+
+def fuse(
+    tracking: Paths,
+    *,
+    prior: Paths = None,
+    sensors: PathLike | None = None,
+    reference: Paths = None,
+    holdout: Paths = None,
+    method: job.Method = "uskf",
+    config: PathLike | Settings | None = None,
+    space_weather: PathLike | None = None,
+    stream_to: PathLike | None = None,
+    executor: Executor | None = None,
+    progress: Progress | None = None,
+) -> Result:
+    """Estimate orbits with covariance, calibrate the sensors, and judge which to trust.
+
+    Args:
+        tracking: Files or folders of measurements; or of ephemerides to fit orbits to.
+        prior: The orbits known beforehand.
+        sensors: The sensors file, needed for measurements.
+        reference: Precise ephemerides, against which the sensors are calibrated.
+        holdout: Measurements that judge the prior and the result, and never enter the fit.
+        method: ``uskf``, the filter and smoother, or ``batch``, least squares.
+        config: A settings file.
+        space_weather: A CelesTrak file, for drag.
+        stream_to: For a catalogue, whose ephemerides would not fit in memory: the folder that
+            `Result.write` will be given. The OEM of each object outside the calibration group is
+            written there as soon as it is ready, and the result does not keep it.
+        executor: Where those objects are fused; by default, on as many local cores as pays.
+        progress: Called with the number of objects done and their total.
+    """
+    inputs, settings = load_inputs(
+        tracking,
+        prior=prior,
+        sensors=sensors,
+        reference=reference,
+        holdout=holdout,
+        config=config,
+        space_weather=space_weather,
+    )
+
+    def write(name: str, text: str) -> None:
+        folder = Path(stream_to or "")
+        folder.mkdir(parents=True, exist_ok=True)
+        write_whole(folder / name, text)
+
+    result = job.fuse(
+        inputs,
+        settings,
+        method=method,
+        executor=executor,
+        progress=progress,
+        write=None if stream_to is None else write,
+    )
+    return Result(result, inputs.campaign.environment.earth)

@@ -1,0 +1,55 @@
+"""``orbfuse fuse``."""
+
+from enum import StrEnum
+from typing import Annotated
+
+import typer
+
+from orbfuse.cli import _options as options
+from orbfuse.cli._output import progress_bar
+from orbfuse.cli._results import finish
+
+
+class Method(StrEnum):
+    """The estimators."""
+
+    USKF = "uskf"
+    BATCH = "batch"
+
+
+def register(app: typer.Typer) -> None:
+    """Add the command."""
+    app.command("fuse", rich_help_panel="Orbits")(fuse)
+
+
+def fuse(
+    tracking: options.Tracking,
+    prior: options.Priors,
+    out: options.Out,
+    sensors: options.Sensors = None,
+    reference: options.References = None,
+    holdout: options.Holdouts = None,
+    method: Annotated[
+        Method, typer.Option(help="The unscented Schmidt-Kalman filter, or batch least squares.")
+    ] = Method.USKF,
+    config: options.Config = None,
+    space_weather: options.SpaceWeather = None,
+    as_json: options.Json = False,
+) -> None:
+    """Estimate orbits with covariance, calibrate the sensors, and judge which to trust."""
+    from orbfuse._api import fuse as api
+
+    with progress_bar("Fusing") as progress:
+        result = api.fuse(
+            tracking,
+            prior=prior,
+            sensors=sensors,
+            reference=reference,
+            holdout=holdout,
+            method="batch" if method is Method.BATCH else "uskf",
+            config=config,
+            space_weather=space_weather,
+            stream_to=out,
+            progress=progress,
+        )
+    finish(result, out, as_json)

@@ -1,0 +1,250 @@
+"""The two stages of the filter, each a function of plain data, for ``fuse`` and the service."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from orbfuse_ccsds.errors import OrbfuseError, Problem
+from orbfuse_fusion.arrays import Floats, Ints
+from orbfuse_fusion.estimation.inputs import Campaign, Prior
+from orbfuse_fusion.estimation.priors import campaign_geometry, prior_trajectory
+from orbfuse_fusion.estimation.results import ObjectResult, Residuals
+from orbfuse_fusion.estimation.uskf.calibration import EVER, Calibration
+from orbfuse_fusion.estimation.uskf.checkpoint import Checkpoint, CheckpointError
+from orbfuse_fusion.exchange.orbit_messages import as_ephemeris
+from orbfuse_fusion.jobs.fuse_elements import with_elements
+from orbfuse_fusion.jobs.fuse_objects import ObjectAccount
+from orbfuse_fusion.jobs.inputs import JobInputs, conclude
+from orbfuse_fusion.jobs.result import JobResult
+from orbfuse_fusion.jobs.settings import Settings
+from orbfuse_fusion.measurements import model
+from orbfuse_fusion.measurements.table import concatenate
+from orbfuse_fusion.trust.assess import assess
+from orbfuse_fusion.trust.assessment import SensorTrust
+from orbfuse_fusion.trust.repair import Settled, settle
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Fused:
+    """What a stage gives. After a resumed run, the result covers only the new arc."""
+
+    result: JobResult
+    calibration: Calibration
+    checkpoint: Checkpoint | None
+
+
+def fuse_group(
+    inputs: JobInputs,
+    settings: Settings,
+    *,
+    resume: Checkpoint | None = None,
+    checkpoint_tai_ns: int | None = None,
+) -> Fused:
+    """Filter all objects of the inputs jointly with the sensors' biases, and judge the sensors.
+
+    Args:
+        resume: Go on from this; the inputs then hold the measurements from its time on.
+        checkpoint_tai_ns: Also return the filter's state before this time, if it can be resumed.
+
+    Raises:
+        CheckpointError: If a resumed run would differ from a run over all the data.
+    """
+    campaign = inputs.campaign
+    sensors = Calibration.declared(campaign.measurements, campaign.references, settings.filter)
+    if resume is not None:
+        modes = {(bias.sensor, bias.kind): bias.mode for bias in resume.sensors.biases}
+        for bias in sensors.biases:
+            known = modes.get((bias.sensor, bias.kind))
+            if known is None or (bias.mode == "estimate" and known != "estimate"):
+                raise CheckpointError.because(f"Sensor {bias.sensor} has a new bias to calibrate")
+        sensors = resume.sensors
+    settled = _settle(inputs, sensors, settings, True, resume, checkpoint_tai_ns)
+    calibration = settled.solution.calibration
+    result = _result(settled, inputs, calibration)
+    result = with_trust(replace(result, biases=settled.solution.biases()), settings)
+    return Fused(conclude(result, inputs, settings), calibration, settled.solution.run.checkpoint)
+
+
+def fuse_object(
+    inputs: JobInputs,
+    calibration: Calibration,
+    settings: Settings,
+    *,
+    resume: Checkpoint | None = None,
+    checkpoint_tai_ns: int | None = None,
+) -> Fused:
+    """Filter the one object of the inputs, with the biases considered as they are calibrated.
+
+    A checkpoint holds for the calibration that it was made under. See `fuse_group`.
+    """
+    table = inputs.campaign.measurements
+    known = calibration.completed(Calibration.declared(table, (), settings.filter)).as_considered()
+    places = sorted(set(known.locate(table)[0].ravel().tolist()) - {-1})
+    if resume is not None:
+        known = known.completed(resume.sensors)
+        place_of = {bias.key: place for place, bias in enumerate(known.biases)}
+        if any(bias.key not in place_of for bias in resume.sensors.biases):
+            raise CheckpointError.because("The checkpoint is from another calibration")
+        places = list(dict.fromkeys([place_of[b.key] for b in resume.sensors.biases] + places))
+    sensors = known.take(places)
+    if resume is not None and sensors.biases[: len(resume.sensors.biases)] != resume.sensors.biases:
+        raise CheckpointError.because("The checkpoint is from another calibration")
+    settled = _settle(inputs, sensors, settings, False, resume, checkpoint_tai_ns)
+    result = conclude(_result(settled, inputs, sensors), inputs, settings)
+    return Fused(result, calibration, settled.solution.run.checkpoint)
+
+
+def assess_network(
+    group: JobResult, others: Sequence[Residuals], settings: Settings
+) -> dict[str, SensorTrust]:
+    """Judge the sensors on the group's residuals and those of objects outside it."""
+    residuals = join_residuals([group.residuals, *others])
+    return dict(with_trust(replace(group, residuals=residuals), settings).trust)
+
+
+def with_trust(result: JobResult, settings: Settings) -> JobResult:
+    """Return a result with its sensors judged, and a warning for each that is flagged."""
+    assert result.calibration is not None
+    trust = assess(
+        result.residuals,
+        result.biases,
+        settings.trust,
+        references=[name for name, o in result.objects.items() if "reference_points" in o.details],
+        calibration=result.calibration,
+    )
+    kept = (warning for warning in result.warnings if warning.reason != "SENSOR_FLAGGED")
+    flagged = (
+        Problem(
+            reason="SENSOR_FLAGGED", cause=f"Sensor {name} is flagged. {'. '.join(found.flags)}"
+        )
+        for name, found in trust.items()
+        if found.flags
+    )
+    return replace(result, trust=trust, warnings=(*kept, *flagged))
+
+
+def holdout_residuals(
+    inputs: JobInputs, objects: Mapping[str, ObjectResult], calibration: Calibration
+) -> Residuals | None:
+    """Return the held-out measurements' residuals against the priors and the fitted orbits."""
+    if (table := inputs.holdout) is None:
+        return None
+    campaign = inputs.campaign
+    geometry, biases = campaign_geometry(campaign, table), calibration.locate(table)[1]
+    before, after = np.full((2, len(table), 2), np.nan)
+    for name, rows in table.rows_by_object().items():
+        prior, part = campaign.priors[name], geometry.take(rows)
+        before[rows] = model.residuals(part, _states(prior, campaign, part.tai_ns))
+        if name in objects and (orbit := objects[name].orbit) is not None:
+            fitted = replace(prior, elements=None, ephemeris=as_ephemeris(orbit), body=orbit.body)
+            after[rows] = model.residuals(
+                part, _states(fitted, campaign, part.tai_ns), biases[rows]
+            )
+    return Residuals(
+        measurements=table, before=before, after=after, used=np.zeros(len(table), np.bool_)
+    )
+
+
+def join_residuals(parts: Sequence[Residuals]) -> Residuals:
+    """Join residuals whose tables may number their objects, sensors and sources differently."""
+    tables = [part.measurements for part in parts]
+    objects = {name: None for table in tables for name in table.object_ids}
+    sensors = {sensor.id: sensor for table in tables for sensor in table.sensors}
+    sources = {name: None for table in tables for name in table.sources}
+    numbers = [{name: place for place, name in enumerate(d)} for d in (objects, sensors, sources)]
+    renumbered, tracks = [], 0
+    for table in tables:
+        lists = (table.object_ids, [sensor.id for sensor in table.sensors], table.sources)
+        new = [
+            np.array([n[name] for name in old] + [-1])
+            for n, old in zip(numbers, lists, strict=True)
+        ]
+        renumbered.append(
+            replace(
+                table,
+                object_ids=tuple(objects) if not renumbered else (),
+                sensors=tuple(sensors.values()),
+                sources=tuple(sources) if not renumbered else (),
+                object=new[0][table.object],
+                sensor=new[1][table.sensor],
+                transmitter=new[1][table.transmitter],
+                source=new[2][table.source],
+                track=table.track + tracks,
+            )
+        )
+        tracks += int(table.track.max(initial=-1)) + 1
+    columns: dict[str, Any] = {}
+    for name in (field.name for field in fields(Residuals) if field.name != "measurements"):
+        given = [getattr(part, name) for part in parts]
+        if (like := next((column for column in given if column is not None), None)) is not None:
+            columns[name] = np.concatenate(
+                [
+                    np.full((len(table), *like.shape[1:]), np.nan) if column is None else column
+                    for table, column in zip(tables, given, strict=True)
+                ]
+            )
+    return Residuals(measurements=concatenate(renumbered), **columns)
+
+
+def _states(prior: Prior, campaign: Campaign, tai_ns: Ints) -> Floats:
+    try:
+        span = int(tai_ns.min()), int(tai_ns.max())
+        return prior_trajectory(prior, campaign.environment, *span).states(tai_ns)
+    except OrbfuseError:
+        return np.full((len(tai_ns), 6), np.nan)
+
+
+def _settle(
+    inputs: JobInputs,
+    sensors: Calibration,
+    settings: Settings,
+    calibrating: bool,
+    resume: Checkpoint | None,
+    checkpoint_tai_ns: int | None,
+) -> Settled:
+    table = inputs.campaign.measurements
+    if table.tai_ns.min(initial=-EVER) < (EVER if resume is None else resume.tai_ns):
+        raise CheckpointError.because("A measurement is older than the checkpoint")
+    return settle(
+        inputs.campaign,
+        sensors,
+        settings.filter,
+        settings.trust,
+        calibrating=calibrating,
+        resume=resume,
+        checkpoint_tai_ns=checkpoint_tai_ns,
+    )
+
+
+def _result(settled: Settled, inputs: JobInputs, calibration: Calibration) -> JobResult:
+    campaign, group = inputs.campaign, settled.solution.run.group
+    objects = {name: failure(campaign.priors[name], why) for name, why in group.failed.items()}
+    warnings: list[Problem] = []
+    for place, member in enumerate(group.members):
+        found, doubts = ObjectAccount(settled, place).conclude()
+        objects[member.id] = with_elements(found, member.prior, campaign.environment.earth)
+        warnings += doubts
+    return JobResult(
+        method="uskf",
+        objects=objects,
+        residuals=settled.solution.residuals,
+        calibration=calibration,
+        holdout=holdout_residuals(inputs, objects, calibration),
+        warnings=(*warnings, *missing_elements(objects)),
+    )
+
+
+def failure(prior: Prior, problem: Problem) -> ObjectResult:
+    """Return the result of an object that has no orbit."""
+    return ObjectResult(identity=prior.identity, status="failed", reason=str(problem).rstrip("."))
+
+
+def missing_elements(objects: Mapping[str, ObjectResult]) -> Iterator[Problem]:
+    """Yield a warning for each orbit that SGP4 cannot follow."""
+    for name, found in objects.items():
+        if cause := found.details.get("no_tle"):
+            yield Problem(
+                reason="NO_TLE", cause=f"{name}: {cause}", remedy="Use its OEM or its OPM"
+            )

@@ -1,0 +1,232 @@
+"""Where a run of the filter looks wrong, and what might explain it.
+
+These tests only have to be quick and to miss little. What they raise is decided by likelihood.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from orbfuse_fusion.arrays import Floats, Ints
+from orbfuse_fusion.estimation.uskf import kernels
+from orbfuse_fusion.estimation.uskf.calibration import EVER, KINDS, NEVER, Doubt, rows_by_sensor
+from orbfuse_fusion.estimation.uskf.forward import gates
+from orbfuse_fusion.estimation.uskf.solution import Solution
+from orbfuse_fusion.measurements.sensors import BiasKind
+from orbfuse_fusion.measurements.table import Observable
+from orbfuse_fusion.trust.metrics import robust_sigma, scatter_ratio, spans, weighted
+from orbfuse_fusion.trust.remedies import Blunder, Noise, Promotion, Remedy, Step, bias_at
+from orbfuse_fusion.trust.settings import TrustSettings
+from orbfuse_fusion.trust.signature import Signature
+
+# Page's test on the chi-squares: each component may bring this much for free; this sum alarms.
+_ALLOWANCE, _ALARM = 2.5, 32.0
+# The sigmas of an offset, or of a change in one, that are worth a trial.
+OFFSET_SIGMAS, _SPLIT_SIGMAS = 3.5, 3.8
+# A reopened bias gets a sigma this many times the size that the residuals suggest.
+_WIDENING = 10.0
+# A gate was wide if the innovation's sigma was at least this many times the noise.
+_WIDE_GATE = 3.0
+
+
+@dataclass(frozen=True, slots=True, kw_only=True, eq=False)
+class Symptom:
+    """Something that looks wrong.
+
+    Attributes:
+        key: Tells it from other symptoms, from one run to the next.
+        member: The object most to blame, if an object is.
+        row: Its measurement at which the trouble starts.
+        remedies: The explanations other than a manoeuvre of that object.
+    """
+
+    key: tuple[object, ...]
+    member: int
+    row: int
+    remedies: list[Remedy] = field(default_factory=list)
+
+
+class Examination:
+    """The symptoms of one solution."""
+
+    def __init__(self, solution: Solution, settings: TrustSettings) -> None:
+        self._solution, self._settings, self._run = solution, settings, solution.run
+        self._table, self._sensors = self._run.group.table, self._run.treatment.sensors
+        steps, rows = solution.measured
+        self._step_of = np.full(len(self._table), -1)
+        self._step_of[rows] = steps
+        self._counted = (self._step_of >= 0) & ~self._run.left_out
+        self._rows_of = {
+            name: own[self._step_of[own] >= 0] for name, own in rows_by_sensor(self._table).items()
+        }
+
+    def breaks(self) -> Iterator[Symptom]:
+        """Yield, earliest first, where an object's innovations begin to be too large."""
+        found = []
+        limits = np.array(gates(self._run.group.settings.outlier_sigma))
+        for place, member in enumerate(self._run.group.members):
+            rows = member.rows[self._counted[member.rows]]
+            sizes = 1 + self._table.is_angle[rows]
+            squares = self._run.verdicts[self._step_of[rows], kernels.CHI_SQUARE]
+            excess = np.fmin(squares, np.maximum(limits[sizes], 16.0)) - _ALLOWANCE * sizes
+            for onset in _onsets(excess):
+                found.append((int(self._table.tai_ns[rows[onset]]), place, onset, rows))
+        for _, place, onset, rows in sorted(found, key=lambda entry: entry[:3]):
+            row = int(rows[onset])
+            yield Symptom(key=("break", int(self._table.track[row])), member=place, row=row)
+
+    def explanations(self, symptom: Symptom) -> list[Remedy]:
+        """Return the faults of sensors, and the blunders, that could have caused a break."""
+        table, rows = self._table, self._run.group.members[symptom.member].rows
+        rows = rows[self._counted[rows]]
+        onset = int(np.flatnonzero(rows == symptom.row)[0])
+        earlier = rows[:onset][table.track[rows[:onset]] != table.track[symptom.row]]
+        remedies: list[Remedy] = [*self._blunders(rows[:onset]), *self._noise_of(symptom.row)]
+        # A fault may have passed the gate in the track before, and have spoilt the orbit.
+        for row in [symptom.row, *earlier[-1:].tolist()]:
+            first = int(rows[table.track[rows] == table.track[row]][0])
+            sensor = table.sensors[table.sensor[row]].id
+            for kind in (BiasKind(kind) for kind in KINDS[table.observable[row]] if kind >= 0):
+                if signature := self.signature(sensor, kind):
+                    for start in {first, row if row == symptom.row else first}:
+                        place = int(np.searchsorted(signature.tai_ns, table.tai_ns[start]))
+                        remedies += self._changes(sensor, kind, signature, place)
+        return list(dict.fromkeys(remedies))
+
+    def sensor_symptoms(self) -> Iterator[Symptom]:
+        """Yield, strongest first, the sensors whose residuals are offset, changing or noisy."""
+        found: list[tuple[float, Symptom]] = []
+        for sensor, rows in self._rows_of.items():
+            if len(rows) < self._settings.least_measurements:
+                continue
+            found += self._bias_symptoms(sensor)
+            for observable in np.unique(self._table.observable[rows]).tolist():
+                row = int(rows[self._table.observable[rows] == observable][0])
+                if noise := self._noise_of(row):
+                    found.append((0.0, self._symptom(("noise", sensor, observable), row, noise)))
+        for _, symptom in sorted(found, key=lambda entry: -entry[0]):
+            yield symptom
+
+    def signature(self, sensor: str, kind: BiasKind) -> Signature | None:
+        """Return how one bias shows in the residuals, as they are weighted."""
+        rows = self._rows_of.get(sensor, np.empty(0, dtype=np.int64))
+        rows = rows[self._counted[rows]]
+        return Signature.of(self._solution.residuals, rows, kind, self._run.sigmas)
+
+    def _bias_symptoms(self, sensor: str) -> list[tuple[float, Symptom]]:
+        """Return at most one symptom, in which all the sensor's kinds of bias compete."""
+        strongest, row = 0.0, -1
+        remedies: list[Remedy] = []
+        for kind in BiasKind:
+            if (signature := self.signature(sensor, kind)) is None:
+                continue
+            offset, (place, split) = abs(signature.offset) / signature.error, signature.split()
+            mode = self._sensors.biases[bias_at(self._sensors, sensor, kind, EVER)].mode
+            if offset > OFFSET_SIGMAS and mode != "consider":
+                remedies += self._changes(sensor, kind, signature, 0)
+            # Within one track, a small change cannot be told from errors that are correlated.
+            if split > _SPLIT_SIGMAS and np.ptp(self._table.track[signature.rows]):
+                remedies += self._changes(sensor, kind, signature, place)
+                span_s = max(float(np.ptp(signature.tai_ns)) / 1e9, 1.0)
+                remedies.append(Promotion(sensor, kind, 0.0, signature.size(place) / span_s**0.5))
+            if remedies and max(offset, split) > strongest:
+                strongest, row = max(offset, split), self._most_pulling(signature, place)
+        return [(strongest, self._symptom(("bias", sensor), row, remedies))] if remedies else []
+
+    def _symptom(self, key: tuple[object, ...], row: int, remedies: list[Remedy]) -> Symptom:
+        member = int(self._run.steps.member[self._step_of[row]])
+        return Symptom(key=key, member=member, row=row, remedies=list(dict.fromkeys(remedies)))
+
+    def _most_pulling(self, signature: Signature, first: int) -> int:
+        """Return the first row, from one on, of the object that is most offset from then."""
+        objects, pulls = self._table.object[signature.rows[first:]], signature.pulls[first:]
+        worst = np.abs(np.bincount(objects, np.clip(pulls, -4, 4))).argmax()
+        return int(signature.rows[first:][np.argmax(objects == worst)])
+
+    def _changes(
+        self, sensor: str, kind: BiasKind, signature: Signature, place: int
+    ) -> list[Remedy]:
+        """Return a step before one of a signature's rows, and a bias that was there all along."""
+        if place >= len(signature.rows):
+            return []
+        size = max(signature.size(place), signature.size(place, 3))
+        bias = bias_at(self._sensors, sensor, kind, EVER)
+        remedies: list[Remedy] = []
+        if self._sensors.biases[bias].mode == "ignore" or self._sensors.sigmas[bias] < size:
+            remedies.append(Promotion(sensor, kind, _WIDENING * size))
+        tai_ns = int(signature.tai_ns[place])
+        if place and all(b.key != (sensor, kind, tai_ns) for b in self._sensors.biases):
+            remedies.append(Step(sensor, kind, tai_ns, _WIDENING * size))
+        return remedies
+
+    def _blunders(self, rows: Ints) -> list[Remedy]:
+        """Return the last few rows that passed a wide gate, one by one, and their whole track."""
+        verdicts = self._run.verdicts[self._step_of[rows]]
+        gained = verdicts[:, kernels.LOG_DETERMINANT] - verdicts[:, kernels.NOISE_LOG_DETERMINANT]
+        blind = rows[(verdicts[:, kernels.USED] > 0) & (gained > 2 * math.log(_WIDE_GATE))]
+        groups = [[row] for row in blind[-3:].tolist()]
+        if len(blind):
+            groups.append(
+                np.flatnonzero(self._table.track == self._table.track[blind[-1]]).tolist()
+            )
+        return [Blunder(frozenset(group)) for group in groups]
+
+    def _noise_of(self, row: int) -> list[Remedy]:
+        """Return weights for a row's sensor and observable: by its scatter, and by its misses."""
+        table, residuals = self._table, self._solution.residuals
+        sensor, observable = table.sensors[table.sensor[row]].id, Observable(table.observable[row])
+        rows = self._rows_of[sensor]
+        rows = rows[table.observable[rows] == observable]
+        if len(rows) < self._settings.least_measurements:
+            return []
+        parts = spans(table.tai_ns, rows)
+        misses = np.array([robust_sigma(weighted(residuals, part)) for part in parts])
+        present = np.array(
+            [np.median(self._run.sigmas[part] / table.sigma[part]) for part in parts]
+        )
+        present[[self._run.left_out[part].all() for part in parts]] = np.inf
+        if (misses <= self._settings.suspect_noise_ratio * present).all():
+            return []
+        scatter = np.array([scatter_ratio(residuals, part) or 0.0 for part in parts])
+        both = (self._doubts(sensor, observable, parts, ratios) for ratios in (scatter, misses))
+        return [Noise(doubts) for doubts in both if doubts]
+
+    def _doubts(
+        self, sensor: str, observable: Observable, parts: list[Ints], ratios: Floats
+    ) -> tuple[Doubt, ...]:
+        """Join the spans that are over the threshold with their neighbours that are near it."""
+        settings, doubts = self._settings, []
+        near = np.concatenate([[0], ratios > math.sqrt(settings.suspect_noise_ratio), [0]])
+        starts = [EVER, *(int(self._table.tai_ns[part[0]]) for part in parts[1:]), NEVER]
+        for first, stop in np.flatnonzero(np.diff(near)).reshape(-1, 2).tolist():
+            if ratios[first:stop].max() > settings.suspect_noise_ratio:
+                ratio = float(f"{math.sqrt(np.mean(ratios[first:stop] ** 2)):.2g}")
+                doubts.append(
+                    Doubt(
+                        sensor=sensor,
+                        observable=observable,
+                        first_tai_ns=starts[first],
+                        last_tai_ns=starts[stop] - 1,
+                        ratio=ratio,
+                        excluded=ratio > settings.excluded_noise_ratio,
+                    )
+                )
+        return tuple(doubts)
+
+
+def _onsets(excess: Floats) -> list[int]:
+    """Return where each climb of the cumulative sum that reaches the alarm began."""
+    sums = np.concatenate([[0.0], np.cumsum(excess)])
+    if (sums - np.minimum.accumulate(sums)).max() <= _ALARM:
+        return []
+    onsets, total, start = [], 0.0, 0
+    for index, value in enumerate(excess.tolist()):
+        if total <= 0:
+            total, start = 0.0, index
+        # The cap lets the sum come down soon after the trouble has passed.
+        total = min(total + value, 1.5 * _ALARM)
+        if total > _ALARM and start not in onsets[-1:]:
+            onsets.append(start)
+    return onsets
