@@ -126,6 +126,8 @@ def _place_sites(rows: Floats, table: Measurements, tai_ns: Ints, earth: Earth) 
     north = east_north_up(places[:, 0], places[:, 1])[table.sensor, 1]
     rows[:, layout.NORTH : layout.NORTH + 3] = np.einsum("nij,nj->ni", rotation, north)
     rows[:, layout.REFRACTION_RAD] = _refraction_rad(table, weather)
+    by_itu = np.array([sensor.refraction == "itu-p834" for sensor in table.sensors])
+    rows[:, layout.ITU_REFRACTION] = by_itu[table.sensor] & np.isnan(table.wavelength_m)
     receivers = _site_blocks(table, tai_ns, earth, rotation, place, weather)
     rows[:, layout.RECEIVER : layout.TRANSMITTER] = rows[:, layout.TRANSMITTER :] = receivers
 

@@ -27,7 +27,7 @@ Vector = tuple[float, float, float]
 POSITION, UP, DRY_LAYER, WET_LAYER, HEIGHT_KM, SITE_SIZE = 0, 3, 6, 10, 14, 15
 # A row.
 OBSERVABLE, PATH, TAG, INTERVAL_S, KNOWN_TIME_BIAS_S, OFFSET_M, REFRACTION_RAD = range(7)
-VALUE, POLE, NORTH, ABERRATION, RECEIVER = 7, 9, 12, 15, 18
+ITU_REFRACTION, VALUE, POLE, NORTH, ABERRATION, RECEIVER = 7, 8, 10, 13, 16, 19
 TRANSMITTER = RECEIVER + SITE_SIZE
 ROW_SIZE = TRANSMITTER + SITE_SIZE
 
@@ -200,6 +200,14 @@ def _refraction_rad(row: Floats, elevation_rad: float, distance_m: float) -> flo
 
 
 @kernel
+def _itu_refraction_rad(elevation_rad: float, height_km: float) -> float:
+    """Return the mean refraction of ITU-R P.834, from the elevation in vacuum."""
+    e, h = max(math.degrees(elevation_rad), -1.0), height_km
+    by_height = h * (0.1815 + 0.06272 * e + 0.0138 * e * e) + h * h * (0.01727 + 0.008288 * e)
+    return math.radians(1 / (1.728 + 0.5411 * e + 0.03723 * e * e + by_height))
+
+
+@kernel
 def _angles(row: Floats, state: Floats, tag_s: float) -> tuple[float, float]:
     met, met_s = _bounce(row, state, tag_s)
     sight, time_s = _leg(row, RECEIVER, met, met_s, -1.0 if row[PATH] == _UPLINK else 1.0)
@@ -209,7 +217,9 @@ def _angles(row: Floats, state: Floats, tag_s: float) -> tuple[float, float]:
         north, up = _turned(row, NORTH, time_s), _turned(row, RECEIVER + UP, time_s)
         x, y, z = _dot(sight, north), _dot(sight, _cross(north, up)), _dot(sight, up)
     latitude = math.atan2(z, math.hypot(x, y))
-    if row[REFRACTION_RAD] > 0:
+    if row[REFRACTION_RAD] > 0 and row[ITU_REFRACTION]:
+        latitude += _itu_refraction_rad(latitude, row[RECEIVER + HEIGHT_KM])
+    elif row[REFRACTION_RAD] > 0:
         latitude += _refraction_rad(row, latitude, distance_m)
     return math.atan2(y, x), latitude
 

@@ -55,6 +55,7 @@ class Sensor:
     frequency_hz: float | None = None
     wavelength_m: float | None = None
     atmosphere_removed: bool = False
+    refraction: Literal["weather", "itu-p834"] = "weather"
     time_bias: BiasPrior = BiasPrior()
     range_bias: BiasPrior = BiasPrior()
     range_rate_bias: BiasPrior = BiasPrior()

@@ -217,3 +217,12 @@ def test_stellar_angles_become_geometric_when_aberration_is_put_back():
     geometric = erfa.s2c(*computed(Observable.RADEC))
     assert erfa.sepp(stellar, geometric) > 5 * ARCSECOND_RAD
     assert erfa.sepp(apparent, geometric) < 0.005 * ARCSECOND_RAD
+
+
+def test_a_site_can_keep_the_itu_refraction():
+    sensors = [dataclasses.replace(SENSORS[0], refraction="itu-p834"), SENSORS[1]]
+    state = state_seen_at(45, 4e7)
+    in_air = computed(Observable.AZEL, state, sensors=sensors, atmosphere_removed=False)
+    vacuum = computed(Observable.AZEL, state, sensors=sensors)
+    # Orekit 13.1's ITURP834AtmosphericRefraction gives 0.0099° at sea level.
+    assert np.degrees(in_air - vacuum) == pytest.approx([0, 0.0099], abs=2e-4)
