@@ -62,8 +62,8 @@ def draw(paint: Callable[[Axes], None], *, title: str, label: str) -> str:
         mpl.rcParams.update(_STYLE)  # type: ignore[arg-type]
         mpl.rcParams["svg.hashsalt"] = str(zlib.crc32(title.encode(errors="replace")))
         figure = Figure(figsize=(5.2, 2.6))
-        axes = figure.add_axes((0.145, 0.19, 0.83, 0.69))
-        locator = AutoDateLocator(datetime.UTC, minticks=3, maxticks=7)
+        axes = figure.add_axes((0.145, 0.19, 0.805, 0.69))
+        locator = AutoDateLocator(datetime.UTC, minticks=2, maxticks=6)  # type: ignore[no-untyped-call]
         axes.xaxis.set_major_locator(locator)
         axes.xaxis.set_major_formatter(_formatter(locator))
         axes.grid(axis="y")
@@ -71,20 +71,21 @@ def draw(paint: Callable[[Axes], None], *, title: str, label: str) -> str:
         axes.set_xlabel("Time (UTC)")
         axes.xaxis.set_label_coords(0.5, -0.17)
         axes.set_ylabel(label)
-        axes.yaxis.set_label_coords(-0.135, 0.5)
+        axes.yaxis.set_label_coords(-0.14, 0.5)
         axes.set_title("", y=1)
         paint(axes)
         if (count := len(axes.get_legend_handles_labels()[1])) > 0:
             axes.legend(loc=(0, 1.02), ncols=count, handlelength=1.4, columnspacing=1.2)
         text = io.StringIO()
-        FigureCanvasSVG(figure).print_svg(text, metadata=_NO_METADATA)
+        FigureCanvasSVG(figure).print_svg(text, metadata=_NO_METADATA)  # type: ignore[no-untyped-call]
     return _element(text.getvalue(), title)
 
 
 def days(tai_ns: Ints) -> Floats:
     """Return times as the numbers of a UTC date axis."""
     mjd, of_day = from_tai_ns(tai_ns, "UTC")
-    return np.asarray(date2num(datetime.date(2000, 1, 1)) + (mjd - ORIGIN_MJD) + of_day / DAY_NS)
+    origin = date2num(datetime.date(2000, 1, 1))  # type: ignore[no-untyped-call]
+    return np.asarray(origin + (mjd - ORIGIN_MJD) + of_day / DAY_NS)
 
 
 def span(axes: Axes, x: Floats) -> None:
@@ -95,7 +96,7 @@ def span(axes: Axes, x: Floats) -> None:
 
 
 def _formatter(locator: AutoDateLocator) -> ConciseDateFormatter:
-    return ConciseDateFormatter(
+    return ConciseDateFormatter(  # type: ignore[no-untyped-call]
         locator,
         datetime.UTC,
         formats=["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%H:%M:%S"],

@@ -15,9 +15,9 @@ from orbfuse_fusion.earth.time import SECOND_NS, format_utc
 from orbfuse_fusion.jobs.result import JobResult
 from orbfuse_fusion.report import units
 from orbfuse_fusion.report.attention import notices
-from orbfuse_fusion.report.orbits import ObjectRow, orbit_plot, ranked
+from orbfuse_fusion.report.orbits import ObjectRow, element_sets, orbit_plot, ranked
 from orbfuse_fusion.report.plots import bias_plot, residual_plot
-from orbfuse_fusion.report.series import Series, split
+from orbfuse_fusion.report.series import Series, judged, pooled, split
 from orbfuse_fusion.simulation.score import Score
 
 # These keep the page of a whole catalogue under about two megabytes. It says what it leaves out.
@@ -49,7 +49,7 @@ def render(result: JobResult, score: Score | None = None) -> str:
     """Return the report of a result; with a score, the truth of a simulation stands beside it."""
     stage = {sensor_id: _STAGES.index(trust.stage) for sensor_id, trust in result.trust.items()}
     series = sorted(split(result.residuals), key=lambda one: stage.get(one.sensor_id) != 0)
-    holdout = [] if result.holdout is None else split(result.holdout, every_row_counts=True)
+    holdout = [] if result.holdout is None else split(judged(result.holdout))
     by_sensor: dict[str, list[Series]] = {}
     for one in series:
         by_sensor.setdefault(one.sensor_id, []).append(one)
@@ -71,6 +71,8 @@ def render(result: JobResult, score: Score | None = None) -> str:
         sensors=by_sensor,
         series=series,
         holdout=holdout,
+        whole_holdout=pooled(holdout) if holdout else None,
+        element_sets=list(element_sets(objects)),
         residual_figures=[_pair(one) for one in series[:MOST_PLOTS]],
         holdout_figures=[_pair(one) for one in holdout[: MOST_PLOTS // 2]],
         bias_figures=_bias_figures(result, stage, score),

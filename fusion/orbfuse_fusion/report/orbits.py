@@ -1,13 +1,17 @@
 """What the report says of each object."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from orbfuse_ccsds import OrbfuseError
 from orbfuse_fusion.arrays import Floats
 from orbfuse_fusion.dynamics.elements import rtn_axes
 from orbfuse_fusion.estimation.results import ObjectResult, OrbitEstimate
+from orbfuse_fusion.exchange.orbit_messages import to_tle
 from orbfuse_fusion.report.plots import uncertainty_plot
 
 _GRAVITY = {"failed": 0, "suspect": 1, "kept_prior": 2, "converged": 3}
@@ -43,6 +47,15 @@ def orbit_plot(object_id: str, orbit: OrbitEstimate) -> str:
         title=f"Position uncertainty of {object_id}",
         tracked_until_tai_ns=int(orbit.tai_ns[orbit.epoch_index]),
     )
+
+
+def element_sets(objects: list[ObjectRow]) -> Iterator[str]:
+    """Yield the TLE of each object that has one."""
+    for row in objects:
+        if row.entry.elements is not None:
+            # The summary warns of elements that a TLE cannot hold.
+            with contextlib.suppress(OrbfuseError):
+                yield to_tle(row.entry.identity, row.entry.elements)
 
 
 def _variance_m2(orbit: OrbitEstimate | None) -> float:

@@ -50,7 +50,9 @@ def residual_plot(
         for column, name in enumerate(components):
             dots = _thinned(x[kept], y[kept, column])
             colour, marker = ((BLUE, "o"), (ORANGE, "s"))[column]
-            axes.plot(*dots, marker, color=colour, ms=2.8, mew=0, label=name)
+            axes.plot(
+                *dots, marker, color=colour, ms=2.8 if len(x) > 60 else 4.2, mew=0, label=name
+            )
         if not kept.all():
             crosses = _thinned(np.repeat(x[~kept], y.shape[1]), y[~kept].ravel())
             axes.plot(*crosses, "x", color=RED, ms=4.5, label="Rejected")
@@ -85,7 +87,7 @@ def bias_plot(
     margin = 0.15 * (high - low) or unit.size
 
     def paint(axes: Axes) -> None:
-        rows = _sampled(len(tai_ns))
+        rows = _sampled(len(tai_ns), _MOST_VERTICES)
         x, y, band = days(tai_ns[rows]), values[rows] / unit.size, 3 * sigmas[rows] / unit.size
         axes.plot(x, y, color=BLUE, lw=1.4, drawstyle="steps-post", label="Estimate")
         axes.fill_between(
@@ -104,14 +106,17 @@ def bias_plot(
 def uncertainty_plot(
     tai_ns: Ints, sigmas_m: Floats, *, title: str, tracked_until_tai_ns: int | None = None
 ) -> str:
-    """Plot radial, along-track and cross-track sigmas, shape (n, 3), shading the prediction."""
+    """Plot radial, along-track and cross-track sigmas, shape (n, 3), shading the prediction.
+
+    A long span shows the greatest value of each stretch, so that no peak is lost.
+    """
 
     def paint(axes: Axes) -> None:
-        rows = _sampled(len(tai_ns))
-        x, y = days(tai_ns[rows]), np.maximum(sigmas_m[rows], 1e-4)
+        rows = _sampled(len(tai_ns), _MOST_VERTICES // 2)
+        x, y = days(tai_ns[rows]), np.maximum(np.fmax.reduceat(sigmas_m, rows), 1e-4)
         lines = (("Radial", BLUE, "-"), ("Along", ORANGE, "--"), ("Cross", GREEN, ":"))
         for column, (name, colour, dashes) in enumerate(lines):
-            axes.plot(x, y[:, column], dashes, color=colour, lw=1.5, label=name)
+            axes.plot(x, y[:, column], dashes, color=colour, lw=1.3, label=name)
         if tracked_until_tai_ns is not None:
             start = days(np.array([tracked_until_tai_ns]))[0]
             axes.axvspan(start, x[-1], color=WASH, lw=0, zorder=0, label="Predicted")
@@ -136,8 +141,8 @@ def _tick(value: float, _: object) -> str:
     return f"{value:g}"
 
 
-def _sampled(count: int) -> Ints:
-    return np.unique(np.linspace(0, count - 1, _MOST_VERTICES).round().astype(np.int64))
+def _sampled(count: int, most: int) -> Ints:
+    return np.unique(np.linspace(0, count - 1, most).round().astype(np.int64))
 
 
 def _thinned(x: Floats, y: Floats) -> tuple[Floats, Floats]:

@@ -1,7 +1,9 @@
 """A table of residuals split by sensor and observable."""
 
 import math
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -37,10 +39,20 @@ class Series:
         return math.sqrt(squares.mean()) if len(squares) else math.nan
 
 
-def split(residuals: Residuals, *, every_row_counts: bool = False) -> list[Series]:
+def judged(holdout: Residuals) -> Residuals:
+    """Return the rows of a holdout that both orbits reach. All of them count."""
+    rows = np.isfinite((holdout.before + holdout.after).sum(axis=1))
+    return Residuals(
+        measurements=holdout.measurements.take(rows),
+        before=holdout.before[rows],
+        after=holdout.after[rows],
+        used=rows[rows],
+    )
+
+
+def split(residuals: Residuals) -> list[Series]:
     """Return the series in the order of the sensors."""
     table = residuals.measurements
-    used = np.ones(len(table), dtype=np.bool_) if every_row_counts else residuals.used
     keys = table.sensor * len(Observable) + table.observable
     order = np.argsort(keys, kind="stable")
     return [
@@ -50,9 +62,22 @@ def split(residuals: Residuals, *, every_row_counts: bool = False) -> list[Serie
             tai_ns=table.tai_ns[rows],
             before=residuals.before[rows],
             after=residuals.after[rows],
-            used=used[rows],
+            used=residuals.used[rows],
             noise=float(np.median(table.sigma[rows])),
         )
         for rows in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)
         if len(rows)
     ]
+
+
+def pooled(series: list[Series]) -> Series:
+    """Join the series of the observable that has the most rows, whatever their sensors."""
+    rows = Counter[Observable]()
+    for one in series:
+        rows[one.observable] += len(one.used)
+    alike = [one for one in series if one.observable == rows.most_common(1)[0][0]]
+    columns: dict[str, Any] = {
+        name: np.concatenate([getattr(one, name) for one in alike])
+        for name in ("tai_ns", "before", "after", "used")
+    }
+    return replace(alike[0], sensor_id="", **columns)

@@ -8,6 +8,7 @@ from orbfuse_fusion.measurements.sensors import ARCSECOND_RAD, BiasKind
 from orbfuse_fusion.measurements.table import Observable
 
 MISSING = "–"
+_MOST_ITEMS = 6
 
 
 @dataclass(frozen=True, slots=True)
@@ -121,7 +122,11 @@ def described(details: Mapping[str, object], prefix: str = "") -> Iterator[tuple
         label = prefix + key.removesuffix(ending).replace("_", " ")
         if isinstance(value, Mapping):
             yield from described(value, f"{label}: ")
-        elif value is not None and value != []:
+        elif isinstance(value, list | tuple) and value and isinstance(value[0], Mapping):
+            yield from ((label, _text(item)) for item in value[:_MOST_ITEMS])
+            if len(value) > _MOST_ITEMS:
+                yield label, f"and {len(value) - _MOST_ITEMS:,} more"
+        elif value not in (None, [], ()):
             yield label, f"{_text(value)} {_KEY_UNITS.get(ending, '')}".rstrip()
 
 
@@ -133,5 +138,9 @@ def _text(value: object) -> str:
     if isinstance(value, Mapping):
         return ", ".join(f"{label} {text}" for label, text in described(value))
     if isinstance(value, list | tuple):
-        return "; ".join(map(_text, value)) if len(value) <= 6 else counted(len(value), "value")
+        return (
+            "; ".join(map(_text, value))
+            if len(value) <= _MOST_ITEMS
+            else counted(len(value), "value")
+        )
     return str(value)

@@ -180,7 +180,7 @@ def _keeping_pace(flown: PropagatedTrajectory, elements: MeanElements) -> Floats
         return state
     # The period grows by 3 a v dv / GM of itself.
     share = lead_s / span_s * EARTH_GM_M3_S2 / (3 * to_keplerian(state)[0] * state[3:] @ state[3:])
-    return np.concatenate([state[:3], (1 + share) * state[3:]])
+    return np.asarray(state * np.repeat([1, 1 + share], 3))
 
 
 def _identity(plan: ObjectPlan) -> Identity:
