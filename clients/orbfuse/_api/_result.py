@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -43,6 +44,18 @@ class Result:
             out / "summary.json", json.dumps(self.summary, indent=2, allow_nan=False) + "\n"
         )
         write_whole(out / "report.html", render(self._result))
+
+
+def writer(folder: str | os.PathLike[str] | None) -> Callable[[str, str], None] | None:
+    """Return what writes a job's files into a folder as they become ready, if there is one."""
+    if folder is None:
+        return None
+
+    def write(name: str, text: str) -> None:
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        write_whole(Path(folder, name), text)
+
+    return write
 
 
 def write_whole(path: Path, text: str) -> None:

@@ -1,8 +1,10 @@
 """What an estimator gives back."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Literal
+from dataclasses import dataclass, field, replace
+from typing import Literal, Self
+
+import numpy as np
 
 from orbfuse_fusion.arrays import Bools, Floats, Ints
 from orbfuse_fusion.dynamics.body import Body
@@ -10,6 +12,8 @@ from orbfuse_fusion.dynamics.sgp4 import MeanElements
 from orbfuse_fusion.estimation.inputs import Identity
 from orbfuse_fusion.measurements.sensors import BiasMode
 from orbfuse_fusion.measurements.table import Measurements
+
+_ABRIDGED_ROWS = 24
 
 # converged: the fit stands. suspect: it stands, but the data contradict it; see the reason.
 # kept_prior: no fit improved on the prior, which is handed back. failed: there is no product.
@@ -36,6 +40,19 @@ class OrbitEstimate:
     epoch_index: int
     body: Body
     abridged: bool = False
+
+    def abridge(self) -> Self:
+        """Return just enough rows for the OPM and for a plot of the uncertainty."""
+        spread = np.linspace(0, len(self.tai_ns) - 1, _ABRIDGED_ROWS).astype(np.int64)
+        rows = np.union1d(spread, [self.epoch_index])
+        return replace(
+            self,
+            tai_ns=self.tai_ns[rows],
+            states=self.states[rows],
+            covariances=self.covariances[rows],
+            epoch_index=int(np.searchsorted(rows, self.epoch_index)),
+            abridged=True,
+        )
 
 
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False)

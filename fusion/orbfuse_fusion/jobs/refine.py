@@ -1,7 +1,7 @@
 """The refine job: a new TLE for each object, by weighted least squares."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 
 import numpy as np
@@ -10,14 +10,17 @@ from orbfuse_ccsds.errors import Problem
 from orbfuse_fusion.arrays import Floats, Ints
 from orbfuse_fusion.estimation.bias_plan import BiasPlan, plan_biases
 from orbfuse_fusion.estimation.results import BiasEstimate, ObjectResult, Residuals
+from orbfuse_fusion.exchange.file_names import file_stems
 from orbfuse_fusion.jobs.inputs import JobInputs, conclude
 from orbfuse_fusion.jobs.parallel import Progress, map_objects
+from orbfuse_fusion.jobs.products import object_product
 from orbfuse_fusion.jobs.refine_object import Outcome, Task, refine_object
 from orbfuse_fusion.jobs.result import JobResult
 from orbfuse_fusion.jobs.settings import Settings
 from orbfuse_fusion.measurements.sensors import BiasKind
 from orbfuse_fusion.measurements.table import Measurements
 
+_MOST_ORBITS_KEPT = 20
 _NO_ROWS = np.zeros(0, dtype=np.int64)
 
 
@@ -27,17 +30,22 @@ def refine(
     *,
     executor: Executor | None = None,
     progress: Progress | None = None,
+    write: Callable[[str, str], None] | None = None,
 ) -> JobResult:
     """Refine every object of the inputs, each on its own.
 
     Where objects share a bias that is to be estimated, they are fitted a second time, each with
     what the others found of it.
+
+    Args:
+        write: Takes a file's name and text. If it is given and there are many objects, each OEM
+            goes to it at once, and the result keeps that orbit abridged.
     """
     campaign, table = inputs.campaign, inputs.campaign.measurements
     holdout = table.take(_NO_ROWS) if inputs.holdout is None else inputs.holdout
     rows, holdout_rows = table.rows_by_object(), holdout.rows_by_object()
     plan = plan_biases(table, campaign.references)
-    pool = _BiasPool(plan)
+    pool, stems = _BiasPool(plan), file_stems({*campaign.priors, *inputs.failed})
 
     def task_for(object_id: str) -> Task:
         changes, sigmas = pool.without(object_id)
@@ -52,8 +60,14 @@ def refine(
             environment=campaign.environment,
         )
 
+    def keep(outcome: Outcome) -> Outcome:
+        if write and outcome.oem:
+            write(f"{stems[outcome.result.identity.id]}.oem", outcome.oem)
+        return dataclasses.replace(outcome, oem="")
+
     def run(ids: Sequence[str]) -> dict[str, Outcome | Problem]:
-        return map_objects(refine_object, ids, task_for, executor=executor, progress=progress)
+        function = _with_oem if write and len(stems) > _MOST_ORBITS_KEPT else refine_object
+        return map_objects(function, ids, task_for, executor=executor, progress=progress, keep=keep)
 
     outcomes = run(list(campaign.priors))
     pool.learn(_succeeded(outcomes))
@@ -141,6 +155,29 @@ class _BiasPool:
                 sigma=float(sigmas[sensor, kind]),
             )
         return estimates
+
+
+def _with_oem(task: Task) -> Outcome:
+    """Refine an object, and turn its ephemeris into text while still in the worker."""
+    outcome = refine_object(task)
+    found, name = outcome.result, task.prior.identity.id
+    if found.orbit is None:
+        return outcome
+    before, after = outcome.residuals
+    alone = JobResult(
+        method="refine",
+        objects={name: found},
+        residuals=Residuals(measurements=task.table, before=before, after=after, used=outcome.used),
+        object_sources={
+            name: (task.prior.source, *(task.reference.sources if task.reference else ()))
+        },
+        settings=task.settings.changed(),
+    )
+    return dataclasses.replace(
+        outcome,
+        result=dataclasses.replace(found, orbit=found.orbit.abridge()),
+        oem=object_product(alone, name, "oem", task.environment.earth),
+    )
 
 
 def _own_rows(table: Measurements, object_id: str, rows: Ints) -> Measurements:

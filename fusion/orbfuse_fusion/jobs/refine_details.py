@@ -5,21 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from orbfuse_fusion.arrays import Floats
 from orbfuse_fusion.earth.time import format_utc
 from orbfuse_fusion.estimation.tle.fit import TleFit
 from orbfuse_fusion.estimation.tle.verdict import held_to_prior
-from orbfuse_fusion.measurements.sensors import ARCSECOND_RAD
-from orbfuse_fusion.measurements.table import Measurements, Observable
+from orbfuse_fusion.jobs.summary import BIAS_KEYS
+from orbfuse_fusion.measurements.sensors import BiasKind
 
-# By `BiasKind`: the name, the unit's name and its size.
-_BIASES = (
-    ("time_bias", "s", 1.0),
-    ("range_bias", "m", 1.0),
-    ("range_rate_bias", "m_s", 1.0),
-    ("angle_1_bias", "arcsec", ARCSECOND_RAD),
-    ("angle_2_bias", "arcsec", ARCSECOND_RAD),
-)
 # By `Observable`: the order of Vellutini's comparison. Telescopes, then radars, then ranges.
 _RANK = np.array([0, 1, 2, 1])
 
@@ -27,11 +18,10 @@ _RANK = np.array([0, 1, 2, 1])
 def describe(fit: TleFit) -> dict[str, object]:
     """Return the object's details. Those that do not apply are left out."""
     solver, solution = fit.solver, fit.solution
-    sigma_m = fit.next_day_sigma_m()
     details: dict[str, object] = {
         "misfit_sigmas": solution.misfit,
         "sgp4_error_m": float(np.linalg.norm(solver.nuisance.error.sigmas_m)),
-        "next_day_sigma_m": sigma_m if math.isfinite(sigma_m) else None,
+        "next_day_sigma_m": fit.next_day_sigma_m(),
         "held_to_prior": held_to_prior(fit),
     }
     optional = {
@@ -64,21 +54,6 @@ def with_sensors_added(fit: TleFit) -> Iterator[tuple[str, TleFit]]:
             yield table.sensors[sensor].id, part
 
 
-def rms_by_observable(table: Measurements, residuals: Floats, prefix: str = "") -> dict[str, float]:
-    """Return the RMS of each kind of residual that there is; for angles, of the whole miss."""
-    squares = np.sum(residuals**2, axis=1)
-    kinds = (
-        ("angle_rms_arcsec", table.is_angle, ARCSECOND_RAD),
-        ("range_rms_m", table.observable == Observable.RANGE, 1.0),
-        ("range_rate_rms_m_s", table.observable == Observable.RANGE_RATE, 1.0),
-    )
-    return {
-        prefix + key: math.sqrt(squares[rows].mean()) / unit
-        for key, rows, unit in kinds
-        if rows.any() and np.isfinite(squares[rows]).all()
-    }
-
-
 def _position_rms_m(fit: TleFit) -> float | None:
     evidence = fit.solver.evidence
     positions = (evidence.row >= len(evidence.table)) & fit.solution.used[evidence.row]
@@ -102,7 +77,7 @@ def _pass_biases(fit: TleFit) -> list[dict[str, object]]:
     for column in np.flatnonzero(columns.estimated & (columns.track >= 0)):
         track, kind = int(columns.track[column]), columns.kind[column]
         if solution.tracks[track]:
-            name, unit, size = _BIASES[kind]
+            name, unit, size = BIAS_KEYS[BiasKind(kind)]
             row = evidence.row[(columns.of_equation[:, kind] == column).argmax()]
             entry = passes.setdefault(track, _track(fit, track))
             entry[f"{name}_{unit}"] = float(totals[row, kind] / size)

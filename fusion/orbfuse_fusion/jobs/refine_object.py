@@ -1,7 +1,6 @@
 """The refine job for one object: what a worker is sent, and what it sends back."""
 
 import dataclasses
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +23,7 @@ from orbfuse_fusion.estimation.tle.start import period_of
 from orbfuse_fusion.estimation.tle.verdict import Verdict, judge
 from orbfuse_fusion.jobs import refine_details
 from orbfuse_fusion.jobs.settings import Settings
+from orbfuse_fusion.jobs.summary import root_mean_squares
 from orbfuse_fusion.measurements import model
 from orbfuse_fusion.measurements.geometry import Geometry, prepare
 from orbfuse_fusion.measurements.table import Measurements
@@ -71,6 +71,7 @@ class Outcome:
     holdout: Floats
     biases: tuple[BiasColumns, Floats, Floats] | None = None
     warnings: tuple[Problem, ...] = ()
+    oem: str = ""
 
 
 def refine_object(task: Task) -> Outcome:
@@ -182,22 +183,21 @@ def _orbit(task: Task, fit: TleFit) -> OrbitEstimate | None:
         states=states[:end],
         covariances=covariances[:end],
         epoch_index=epoch_index,
-        body=task.prior.body,
+        body=dataclasses.replace(task.prior.body, manoeuvres=()),
     )
 
 
 def _sensor_rows(task: Task, holdout: Geometry, fit: TleFit) -> list[dict[str, object]]:
     """Return one row for each sensor, from the fit to it and to the sensors before it."""
-    rows = []
+    rows: list[dict[str, object]] = []
     for sensor_id, part in refine_details.with_sensors_added(fit):
         states = _sgp4_states(task, part.elements, holdout.tai_ns)
         misses = _misses(holdout, states, _holdout_biases(task, holdout, part))
-        sigma_m = part.next_day_sigma_m()
-        row: dict[str, object] = {
-            "sensor": sensor_id,
-            "next_day_sigma_m": sigma_m if math.isfinite(sigma_m) else None,
-        }
-        rows.append(row | refine_details.rms_by_observable(task.holdout, misses, "holdout_"))
+        figures = root_mean_squares(task.holdout.observable, misses)
+        rows.append(
+            {"sensor": sensor_id, "next_day_sigma_m": part.next_day_sigma_m()}
+            | {f"holdout_{key}": value for key, value in figures.items()}
+        )
     return rows
 
 

@@ -3,7 +3,10 @@
 SGP4's error along each of the radial, transverse and normal axes is a Matérn 3/2 process in the
 orbit's phase. That process is Markov in its value and slope (Hartikainen and Särkkä 2010), so held
 at knots and interpolated by cubics it has a sparse precision matrix, and the cost of a fit grows
-only linearly with the data. All unknowns here are linear, and in units of their prior sigmas.
+only linearly with the data. Part of the transverse error instead repeats as the Earth turns under
+the orbit (the m-daily terms of Kaula 1966), and is a short Fourier series.
+
+All unknowns here are linear, and in units of their prior sigmas.
 """
 
 import math
@@ -16,7 +19,7 @@ from scipy.sparse.linalg import splu
 
 from orbfuse_fusion.arrays import Bools, Floats, Ints
 from orbfuse_fusion.dynamics.elements import rtn_axes
-from orbfuse_fusion.earth.constants import EARTH_GM_M3_S2
+from orbfuse_fusion.earth.constants import EARTH_GM_M3_S2, EARTH_ROTATION_RAD_S
 from orbfuse_fusion.estimation.bias_plan import BiasPlan
 from orbfuse_fusion.estimation.tle.evidence import Evidence
 from orbfuse_fusion.estimation.tle.parameters import MOTION, semi_major_axis_m
@@ -30,6 +33,7 @@ _KNOT_SPACING_RAD = math.tau / 12
 # that one track can hold.
 _ROUGH_SHARE = 0.03
 _ROUGH_SAMPLES = 20
+_ORDERS, _ORDER_SHARES = np.arange(1, 5), np.array([0.45, 0.75, 0.35, 0.335])
 _KIND_NAMES = ("time", "range", "range_rate", "angle", "angle")
 
 
@@ -81,7 +85,7 @@ def bias_columns(
 
 
 class Nuisance:
-    """The shared errors' design matrix and prior. The knots' columns come before the biases'."""
+    """The shared errors' design matrix and prior. Its columns: knots, daily waves, biases."""
 
     def __init__(
         self, evidence: Evidence, vector: Floats, error: Sgp4Error, biases: BiasColumns
@@ -95,12 +99,22 @@ class Nuisance:
         left = np.floor(phase).astype(np.int64)
         knots = np.union1d(left, left + 1)
         self._values, self._slopes = _hermite(phase - left)
-        self.knot_columns = 6 * len(knots)
-        self.precision = _precision(knots * _KNOT_SPACING_RAD, error, len(biases.sigma))
+        node_rate = evidence.model.elements(vector).satrec().nodedot / 60
+        turns = np.outer((EARTH_ROTATION_RAD_S - node_rate) * evidence.model.seconds, _ORDERS)
+        self._waves = np.hstack([np.cos(turns), np.sin(turns)]) * np.tile(_ORDER_SHARES, 2)
+        self._waves *= error.daily_m / error.sigmas_m[1]
+        self._knot_shares = np.sqrt([1.0, 1 - (error.daily_m / error.sigmas_m[1]) ** 2, 1.0])
+        waves = 6 * len(knots) + np.arange(2 * len(_ORDERS))
+        self.first_bias = int(waves[-1]) + 1
+        slopes = error.slopes / self._knot_shares
+        self.precision = _precision(
+            knots * _KNOT_SPACING_RAD, slopes, len(waves) + len(biases.sigma)
+        )
 
         first = 6 * np.searchsorted(knots, left)[evidence.row]
         by_knot = first[:, None] + (2 * np.arange(3)[:, None] + [0, 1, 6, 7]).ravel()
-        columns = np.hstack([by_knot, self.knot_columns + biases.of_equation])
+        by_knot = np.hstack([by_knot, np.tile(waves, (len(first), 1))])
+        columns = np.hstack([by_knot, self.first_bias + biases.of_equation])
         self._present = np.hstack([np.ones_like(by_knot, dtype=np.bool_), biases.of_equation >= 0])
         self._columns = columns[self._present]
         self._starts = np.append(0, self._present.sum(axis=1).cumsum())
@@ -119,12 +133,15 @@ class Nuisance:
         by_rate = np.einsum("mij,mj->mi", axes, by_state[:, 3:])
         by_offset += turn_rate * by_rate[:, [1, 0, 2]] * [1.0, -1.0, 0.0]
         by_offset, by_slope = by_offset * sigmas_m, by_rate * phase_rate * sigmas_m
-        by_knot = (
+        by_knot = self._knot_shares[:, None] * (
             by_offset[:, :, None] * self._values[row, None]
             + by_slope[:, :, None] * self._slopes[row, None]
         )
         bias_sigmas = np.append(self.biases.sigma, 0.0)[self.biases.of_equation]
-        entries = np.hstack([by_knot.reshape(-1, 12), by_bias * bias_sigmas])[self._present]
+        by_wave = by_offset[:, 1:2] * self._waves[row]
+        entries = np.hstack([by_knot.reshape(-1, 12), by_wave, by_bias * bias_sigmas])[
+            self._present
+        ]
         shape = (len(row), self.precision.shape[0])
         design = sparse.csr_array((np.nan_to_num(entries), self._columns, self._starts), shape)
         offset = np.sum(by_offset**2, axis=1)
@@ -171,12 +188,12 @@ def _hermite(at: Floats) -> tuple[Floats, Floats]:
     return np.column_stack(values), np.column_stack(slopes)
 
 
-def _precision(knots_rad: Floats, error: Sgp4Error, biases: int) -> sparse.csc_array:
-    """Return the prior precision: knots by axis by (value, slope), then the biases."""
-    rate, gap = error.slopes[None, :], np.diff(knots_rad)[:, None]
+def _precision(knots_rad: Floats, slopes: Floats, others: int) -> sparse.csc_array:
+    """Return the prior precision: knots by axis by (value, slope), then the other columns."""
+    rate, gap = slopes[None, :], np.diff(knots_rad)[:, None]
     entries = np.stack([1 + rate * gap, gap + 0 * rate, -(rate**2) * gap, 1 - rate * gap], axis=-1)
     transition = (np.exp(-rate * gap)[..., None] * entries).reshape(-1, 3, 2, 2)
-    steady = np.array([np.diag([1.0, slope**2]) for slope in error.slopes])
+    steady = np.array([np.diag([1.0, slope**2]) for slope in slopes])
     surprise = np.linalg.inv(steady - transition @ steady @ transition.mT)
     diagonal = np.concatenate([np.linalg.inv(steady)[None], surprise])
     diagonal[:-1] += transition.mT @ surprise @ transition
@@ -184,11 +201,11 @@ def _precision(knots_rad: Floats, error: Sgp4Error, biases: int) -> sparse.csc_a
 
     index = np.arange(6 * len(knots_rad)).reshape(-1, 3, 2)
     rows, columns = np.broadcast_arrays(index[..., None], index[..., None, :])
-    tail = index.size + np.arange(biases)
+    tail = index.size + np.arange(others)
     values, at_rows, at_columns = (
         np.concatenate([part.ravel() for part in parts])
         for parts in (
-            (diagonal, below, below, np.ones(biases)),
+            (diagonal, below, below, np.ones(others)),
             (rows, rows[1:], columns[:-1], tail),
             (columns, columns[:-1], rows[1:], tail),
         )

@@ -243,7 +243,7 @@ class Solver:
         settled: bool,
         iterations: int,
     ) -> Solution:
-        evidence, first = self.evidence, self.nuisance.knot_columns
+        evidence, first = self.evidence, self.nuisance.first_bias
         used = trust[evidence.row] > 0
         white = np.hypot(noise * evidence.sigma, linear.rough_sigmas)
         whole = np.hypot(white, linear.sgp4_sigmas)

@@ -32,6 +32,9 @@ from orbfuse_fusion.estimation.tle.uncertainty import DAY_S, Sgp4Error, sgp4_err
 _GROUP = np.array([0, 1, 1, 2, 2, 3, 3])
 # The chi-square at which a group's Gaussian prior gives way to a power law.
 _KNEE = 6.0
+# A catalogue's own errors: radial, transverse and normal in radians, and their growth.
+_CATALOGUE_ERRORS = np.array([1e-4, 3e-4, 1e-4])
+_CATALOGUE_DRIFT_M_DAY = 1500.0
 _UNKNOWN_BSTAR = 1e-3
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -128,21 +131,21 @@ def element_prior(
 def _typical_sigmas(
     vector: Floats, error: Sgp4Error, drag_rate: float, given: PriorSigmas
 ) -> Floats:
-    """Return the sigmas of a catalogue's TLE at its epoch: a few times SGP4's own error."""
+    """Return generous sigmas for a catalogue's TLE at its epoch."""
     axis_m, motion = parameters.semi_major_axis_m(vector), vector[MOTION]
-    radial_m, along_m, across_m = np.hypot(3 * error.sigmas_m, [500.0, 1500.0, 500.0])
+    radial_m, along_m, across_m = np.hypot(3 * error.sigmas_m, axis_m * _CATALOGUE_ERRORS)
     tilt = 1 + vector[PLANE] @ vector[PLANE]
     sigmas = np.empty(SIZE)
     # B* also takes up whatever else acts along the track. A B* of zero was never fitted.
     other_forces = min(2 * error.motion_rate / max(abs(drag_rate), 1e-30), _UNKNOWN_BSTAR)
     least = 1e-4 if vector[BSTAR] else _UNKNOWN_BSTAR
     sigmas[BSTAR] = given.bstar or math.hypot(least, vector[BSTAR] / 2, other_forces)
-    sigmas[MOTION] = along_m / axis_m / DAY_S
+    sigmas[MOTION] = math.hypot(3 * error.sigmas_m[1], _CATALOGUE_DRIFT_M_DAY) / axis_m / DAY_S
     if given.semi_major_axis_m:
         sigmas[MOTION] = 1.5 * motion * given.semi_major_axis_m / axis_m
     sigmas[LONGITUDE] = (given.along_track_m or along_m) / axis_m
     sigmas[SHAPE] = given.eccentricity or radial_m / axis_m
-    plane_rad = math.radians(given.plane_deg or 0) or max(across_m, radial_m) / axis_m
+    plane_rad = math.radians(given.plane_deg or 0) or across_m / axis_m
     sigmas[PLANE] = plane_rad * tilt / 2
     return sigmas
 

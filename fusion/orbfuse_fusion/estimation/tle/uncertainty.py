@@ -31,6 +31,7 @@ class Sgp4Error:
     Attributes:
         sigmas_m: Radial, transverse and normal, within the span of a fit.
         slopes: The RMS change of each a radian of orbital phase, in its own sigmas.
+        daily_m: The part of the transverse sigma that repeats with the Earth's rotation.
         shape_rate: The unmodelled drift of each component of the eccentricity, per second.
         plane_rate: Likewise for the two components of the plane.
         motion_rate: The unmodelled rate of the mean motion, in rad/s².
@@ -38,6 +39,7 @@ class Sgp4Error:
 
     sigmas_m: Floats
     slopes: Floats
+    daily_m: float
     shape_rate: float
     plane_rate: float
     motion_rate: float
@@ -113,8 +115,13 @@ def sgp4_error(
     )
     sigmas_m = np.linalg.norm(causes[:, 0], axis=0)
     slopes = np.linalg.norm(causes[:, 0] * causes[:, 1], axis=0) / sigmas_m
+    scale = total_m / float(np.linalg.norm(sigmas_m)) if total_m else 1.0
     return Sgp4Error(
-        sigmas_m=sigmas_m * (total_m / np.linalg.norm(sigmas_m) if total_m else 1.0),
+        sigmas_m=scale * sigmas_m,
+        daily_m=scale
+        * 0.8
+        * causes[0, 0, 1]
+        * math.sin(parameters.inclination_rad(vector, 1)) ** 0.5,
         slopes=slopes,
         shape_rate=shape_m_day / DAY_S / axis_m,
         plane_rate=plane_m_day / DAY_S / axis_m / 2,

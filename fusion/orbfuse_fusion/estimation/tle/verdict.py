@@ -17,7 +17,7 @@ from orbfuse_fusion.estimation.tle.solver import UNDETERMINED_SHARE
 # Any orbit that is free to move fits so few tracks; they cannot vouch for one far from the prior.
 _FEW_TRACKS = 2
 # In the prior's sigmas of timing, shape and plane. Any small burn upsets the timing.
-_CONTRADICTED = (10.0, 5.0, 5.0)
+_CONTRADICTED = (10.0, 4.0, 4.0)
 _HOPELESS_MISFIT = 30.0
 _ANOTHER_ORBIT_SIGMAS = 100.0
 
@@ -38,7 +38,7 @@ def judge(fit: TleFit, object_id: str, prior_states: Floats | None) -> Verdict:
         prior_states: A prior TLE's states at the evidence's times, if the fit has to beat them.
     """
     solution, seconds = fit.solution, fit.solver.evidence.track_seconds
-    kept, left_out = int(solution.tracks.sum()), np.flatnonzero(~solution.tracks)
+    kept, left_out = _independent_tracks(fit), np.flatnonzero(~solution.tracks)
     distances = fit.solver.prior.distances(solution.vector)[1:]
     if not solution.converged:
         return Verdict(status="kept_prior", reason="The fit did not converge")
@@ -97,6 +97,16 @@ def held_to_prior(fit: TleFit) -> list[str]:
         for name, part in groups.items()
         if np.linalg.eigvalsh(shares[part, part])[-1] > UNDETERMINED_SHARE**2
     ]
+
+
+def _independent_tracks(fit: TleFit) -> int:
+    """Count the tracks in the fit; a long one once more for each twelfth of a revolution."""
+    evidence, solution = fit.solver.evidence, fit.solution
+    spans_s = [
+        np.ptp(evidence.model.seconds[evidence.row_track == track])
+        for track in np.flatnonzero(solution.tracks)
+    ]
+    return int(np.sum(1 + np.array(spans_s) * solution.vector[MOTION] // (math.tau / 12)))
 
 
 def _improves(fit: TleFit, prior_states: Floats) -> bool:

@@ -1,0 +1,91 @@
+"""``orbfuse.refine``."""
+
+import dataclasses
+from collections.abc import Iterator
+from concurrent.futures import Executor
+
+from orbfuse._api._files import (
+    PathLike,
+    Paths,
+    load_environment,
+    load_inputs,
+    load_messages,
+    load_settings,
+)
+from orbfuse._api._result import Result, writer
+from orbfuse_ccsds import Opm, Problem
+from orbfuse_fusion.jobs import refine as job
+from orbfuse_fusion.jobs.inputs import JobInputs, assemble
+from orbfuse_fusion.jobs.parallel import Progress
+from orbfuse_fusion.jobs.settings import Settings
+
+
+def refine(
+    tracking: Paths,
+    *,
+    prior: Paths = None,
+    sensors: PathLike | None = None,
+    holdout: Paths = None,
+    reference: Paths = None,
+    config: PathLike | Settings | None = None,
+    space_weather: PathLike | None = None,
+    stream_to: PathLike | None = None,
+    executor: Executor | None = None,
+    progress: Progress | None = None,
+) -> Result:
+    """Fit a new TLE for each object, by weighted least squares on its SGP4 elements.
+
+    Args:
+        tracking: Files or folders of measurements; or of ephemerides or OPMs to make TLEs from.
+        prior: The orbits known beforehand. An ephemeris or an OPM as ``tracking`` needs none.
+        sensors: The sensors file, needed for measurements.
+        holdout: Measurements that judge the prior and the result, and never enter the fit.
+        reference: Ephemerides whose positions are fitted along with the measurements.
+        config: A settings file.
+        space_weather: A CelesTrak file, for propagating a prior that is not a TLE.
+        stream_to: For a catalogue, whose ephemerides would not fit in memory: the folder that
+            `Result.write` will be given. With over 20 objects, each OEM is written there as soon
+            as it is ready, and the result does not keep it.
+        executor: Where the objects are fitted; by default, on as many local cores as pays.
+        progress: Called with the number of objects done and their total.
+    """
+    settings, inputs = load_settings(config), None
+    if isinstance(tracking, Iterator):
+        tracking = list(tracking)
+    if not (prior or sensors or holdout or reference):
+        inputs = _states_alone(tracking, settings, space_weather)
+    if inputs is None:
+        inputs, _ = load_inputs(
+            tracking,
+            prior=prior,
+            sensors=sensors,
+            reference=reference,
+            holdout=holdout,
+            config=settings,
+            space_weather=space_weather,
+        )
+    result = job.refine(
+        inputs, settings, executor=executor, progress=progress, write=writer(stream_to)
+    )
+    return Result(result, inputs.campaign.environment.earth)
+
+
+def _states_alone(
+    paths: Paths, settings: Settings, space_weather: PathLike | None
+) -> JobInputs | None:
+    """Return inputs that hold nothing but priors, if the files are all OPMs."""
+    warnings: list[Problem] = []
+    messages = load_messages(paths, warnings)
+    if not messages or not all(isinstance(message, Opm) for message in messages):
+        return None
+    inputs = assemble(
+        tracking=(),
+        priors=messages,
+        sensors=(),
+        settings=settings,
+        environment=load_environment(settings, space_weather),
+        warnings=warnings,
+    )
+    assert inputs.catalogue is not None
+    priors = {name: inputs.catalogue.prior(name) for name in inputs.catalogue.ids}
+    return dataclasses.replace(inputs, campaign=dataclasses.replace(inputs.campaign, priors=priors))
