@@ -61,11 +61,11 @@ def connected(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-def group(app: typer.Typer, name: str, text: str, **commands: Callable[..., None]) -> None:
-    """Add a command with subcommands, each of which takes a client."""
+def group(app: typer.Typer, name: str, text: str, *commands: Callable[..., None]) -> None:
+    """Add a command with subcommands, each named by its function's first word."""
     commands_app = typer.Typer(help=text, no_args_is_help=True)
-    for command_name, command in commands.items():
-        commands_app.command(command_name.rstrip("_"))(connected(command))
+    for command in commands:
+        commands_app.command(command.__name__.split("_")[1])(connected(command))
     app.add_typer(commands_app, name=name, rich_help_panel=PANEL)
 
 

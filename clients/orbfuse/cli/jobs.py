@@ -27,7 +27,7 @@ JobName = Annotated[str, typer.Argument(metavar="JOB", help="jobs/12, or just 12
 def register(app: typer.Typer) -> None:
     """Add the commands."""
     text = "See and steer the service's fusion."
-    group(app, "jobs", text, list=_list, show=_show, run=_run, cancel=_cancel, wait=_wait)
+    group(app, "jobs", text, _list, _show, _run, _cancel, _wait)
     app.command(rich_help_panel=PANEL)(connected(status))
 
 

@@ -19,9 +19,9 @@ ObjectFilter = Annotated[str, typer.Option("--object", help="Only this object's.
 def register(app: typer.Typer) -> None:
     """Add the commands."""
     text = "See, fetch and withdraw what you have sent to the service."
-    group(app, "messages", text, list=_list, download=_download, withdraw=_withdraw)
+    group(app, "messages", text, _list, _download, _withdraw)
     text = "See which tracks are used or waiting, and fetch their measurements."
-    group(app, "tracks", text, list=_list_tracks, export=_export)
+    group(app, "tracks", text, _list_tracks, _export)
 
 
 def _list(client: "Client", limit: Limit = 50, as_json: Json = False) -> None:

@@ -30,9 +30,8 @@ Aliases = Annotated[
 
 def register(app: typer.Typer) -> None:
     """Add the command."""
-    commands = {"list": _list, "show": _show, "history": _history, "create": _create}
     text = "See and name the objects of the service."
-    group(app, "objects", text, **commands, update=_update, delete=_delete)
+    group(app, "objects", text, _list, _show, _history, _create, _update, _delete)
 
 
 def _list(

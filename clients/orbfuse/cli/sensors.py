@@ -30,8 +30,7 @@ Shared = Annotated[
 def register(app: typer.Typer) -> None:
     """Add the command."""
     text = "Register sensors with the service, and see how far each is trusted."
-    commands = {"list": _list, "show": _show, "history": _history}
-    group(app, "sensors", text, import_=_import, **commands, update=_update, delete=_delete)
+    group(app, "sensors", text, _import, _list, _show, _history, _update, _delete)
 
 
 def _import(

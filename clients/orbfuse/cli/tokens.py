@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 def register(app: typer.Typer) -> None:
     """Add the commands."""
     text = "Say who may use the service."
-    group(app, "tokens", text, create=_create, list=_list, revoke=_revoke)
+    group(app, "tokens", text, _create, _list, _revoke)
     app.command(rich_help_panel=PANEL)(connected(audit))
 
 

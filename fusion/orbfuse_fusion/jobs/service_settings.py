@@ -34,7 +34,7 @@ class ServiceSettings(Section):
     calibration_delay_s: float = Field(default=60.0, ge=0)
     job_timeout_s: float = Field(default=3600.0, gt=0)
     history_days: float = Field(default=30.0, gt=0, le=36_500)
-    ephemeris_versions: int = Field(default=20, ge=1)
+    ephemeris_versions: int = Field(default=10, ge=1)
     audit_days: float = Field(default=365.0, gt=0, le=36_500)
     max_message_mib: int = Field(default=128, ge=1, le=900)
     max_batch_measurements: int = Field(default=10_000, ge=1)

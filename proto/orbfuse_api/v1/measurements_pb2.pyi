@@ -48,7 +48,7 @@ Global___TimeScale: _TypeAlias = TimeScale  # noqa: Y015
 
 @_typing.final
 class RaDec(_message.Message):
-    """Right ascension and declination in EME2000, as the sensor's `angle_reduction` defines them."""
+    """Right ascension and declination in EME2000."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -96,9 +96,9 @@ Global___AzEl: _TypeAlias = AzEl  # noqa: Y015
 
 @_typing.final
 class Measurement(_message.Message):
-    """One measurement. Sent to the service, a range or rate follows the sensor's conventions.
-    Received from it, it is the one-way equivalent when one site sends and receives, the sum of both
-    legs when two do, and a rate is positive when receding.
+    """One measurement. Sent to the service, it follows the conventions in its sensor's columns.
+    Received from it, angles are geometric, a rate is positive when receding, and a range or rate is
+    the one-way equivalent when one site sends and receives and the sum of both legs when two do.
     """
 
     DESCRIPTOR: _descriptor.Descriptor

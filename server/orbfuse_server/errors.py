@@ -1,0 +1,47 @@
+"""The service's refusals, each of a kind that any transport can map to its own status."""
+
+from enum import Enum, auto
+
+from orbfuse_ccsds.errors import OrbfuseError
+
+
+class Code(Enum):
+    """The kinds of refusal, named as in google.rpc.Code."""
+
+    INVALID_ARGUMENT = auto()
+    NOT_FOUND = auto()
+    ALREADY_EXISTS = auto()
+    PERMISSION_DENIED = auto()
+    UNAUTHENTICATED = auto()
+    RESOURCE_EXHAUSTED = auto()
+    FAILED_PRECONDITION = auto()
+    ABORTED = auto()
+    OUT_OF_RANGE = auto()
+    UNAVAILABLE = auto()
+    INTERNAL = auto()
+
+
+class RefusalError(OrbfuseError):
+    """A refusal with its kind. Any other `OrbfuseError` is an invalid argument."""
+
+    def __init__(
+        self,
+        code: Code,
+        reason: str,
+        cause: str,
+        remedy: str,
+        source: str = "",
+        line: int | None = None,
+    ) -> None:
+        super().__init__(reason, cause, remedy, source, line)
+        self.args = (code, *self.args)
+        self.code = code
+
+
+class StoreError(RefusalError):
+    """The database is full, locked, damaged or out of reach. The request itself may be sound."""
+
+
+def code_of(error: OrbfuseError) -> Code:
+    """Return the kind of any refusal."""
+    return error.code if isinstance(error, RefusalError) else Code.INVALID_ARGUMENT

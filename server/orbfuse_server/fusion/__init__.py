@@ -1,0 +1,1 @@
+"""Runs the fusion as data arrives: what to run, on which worker, and what to publish."""

@@ -1,0 +1,59 @@
+"""The stored versions of the calibration, and which objects a new one leaves behind."""
+
+import threading
+from dataclasses import replace
+
+import numpy as np
+from sqlalchemy import Connection, func, select
+
+from orbfuse_fusion.estimation.uskf.calibration import Calibration
+from orbfuse_fusion.measurements.sensors import BiasKind
+from orbfuse_fusion.measurements.table import Measurements, Observable
+from orbfuse_server.store.schema import calibrations
+
+NONE = Calibration(biases=(), covariance=np.zeros((0, 0)))
+_MOST_CACHED = 128
+
+
+def latest_version(connection: Connection) -> int:
+    """Return the current version, or zero."""
+    return connection.scalar(select(func.max(calibrations.c.id))) or 0
+
+
+class Calibrations:
+    """Reads committed versions, which never change, through a cache."""
+
+    def __init__(self) -> None:
+        self._cached: dict[int, Calibration] = {}
+        self._lock = threading.Lock()
+
+    def get(self, connection: Connection, version: int) -> Calibration:
+        """Return a version. One that does not exist, or no longer does, knows no sensor."""
+        if found := self._cached.get(version):
+            return found
+        stored = select(calibrations.c.content).where(calibrations.c.id == version)
+        if (content := connection.scalar(stored)) is None:
+            return NONE
+        found = Calibration.from_json(content)
+        with self._lock:
+            self._cached[version] = found
+            if len(self._cached) > _MOST_CACHED:
+                del self._cached[min(self._cached)]
+        return found
+
+
+def moved_sensors(newer: Calibration, older: Calibration, share: float) -> set[str]:
+    """Return the sensors whose biases differ by more than a share of their sigma."""
+    if newer is older:
+        return set()
+    return {sensor for sensor, move in newer.moved_sigmas(older).items() if move > share}
+
+
+def without_biases(table: Measurements, calibration: Calibration) -> Measurements:
+    """Return measurements with the biases that held at their times taken out."""
+    _, biases = calibration.locate(table)
+    is_range = table.observable == Observable.RANGE
+    radial = np.where(is_range, biases[:, BiasKind.RANGE], biases[:, BiasKind.RANGE_RATE])
+    offsets = np.where(table.is_angle[:, None], biases[:, BiasKind.ANGLE_1 :], radial[:, None])
+    tai_ns = table.tai_ns - np.rint(biases[:, BiasKind.TIME] * 1e9).astype(np.int64)
+    return replace(table, tai_ns=tai_ns, value=table.value - offsets * table.components)

@@ -1,0 +1,193 @@
+"""What a worker runs: the two stages of ``fuse``, from stored parts to products."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from orbfuse_ccsds import OrbfuseError, Problem, write
+from orbfuse_fusion.earth.time import DAY_NS, format_utc
+from orbfuse_fusion.estimation.priors import prior_trajectory
+from orbfuse_fusion.estimation.results import ObjectResult
+from orbfuse_fusion.estimation.uskf.checkpoint import Checkpoint, CheckpointError
+from orbfuse_fusion.exchange.orbit_messages import to_omm, to_tle
+from orbfuse_fusion.exchange.sensors_file import sensor_from_row
+from orbfuse_fusion.jobs.fuse_elements import with_elements
+from orbfuse_fusion.jobs.fuse_stages import assess_network, fuse_group, fuse_object
+from orbfuse_fusion.jobs.parallel import Progress
+from orbfuse_fusion.jobs.result import JobResult
+from orbfuse_fusion.jobs.summary import BIAS_KEYS, sensor_entry, summarise
+from orbfuse_fusion.measurements.sensors import Sensor
+from orbfuse_server.fusion import blobs, windows
+from orbfuse_server.fusion.inputs import from_time, job_inputs, message_numbers, prior_of
+from orbfuse_server.fusion.tasks import Json, ObjectData, Outcome, Product, Task
+
+_STEPS = 10
+
+
+def compute(task: Task, progress: Progress) -> Outcome:
+    """Run a task. An object that cannot be fitted gets its prior, and the reason."""
+    sensors = [sensor_from_row(cells) for cells in task.sensors]
+    if not any(data.tracks for data in task.objects) and not task.resume:
+        return Outcome(products={data.identity.id: _prior(task, data) for data in task.objects})
+    inputs = job_inputs(task.objects, sensors, task.settings, task.environment)
+    progress(1, _STEPS)
+    try:
+        resume = Checkpoint.from_json(task.resume) if task.resume else None
+        inputs = from_time(inputs, task.objects, resume) if resume else inputs
+        marks: Json = {"resume": resume, "checkpoint_tai_ns": task.checkpoint_tai_ns}
+        if task.calibration is None:
+            fused = fuse_group(inputs, task.settings, **marks)
+        else:
+            fused = fuse_object(inputs, task.calibration, task.settings, **marks)
+    except CheckpointError:
+        return Outcome(replay=True)
+    progress(8, _STEPS)
+    result, summary = fused.result, summarise(fused.result)
+    columns = _residuals(task, result, resume)
+    products = {}
+    for data in task.objects:
+        name = data.identity.id
+        found, warnings = result.objects.get(name), _concerning(data, task, result.warnings)
+        if found is None or found.status == "failed":
+            products[name] = _prior(task, data, _failure(name, found, warnings), warnings)
+            continue
+        products[name] = replace(
+            _product(found, inputs.campaign.priors[name].source, warnings),
+            summary=summary["objects"][name],
+            residuals=blobs.pack_columns(columns[name]) if name in columns else None,
+        )
+    progress(9, _STEPS)
+    joint = task.calibration is None
+    return Outcome(
+        products=products,
+        calibration=fused.calibration if joint else None,
+        checkpoint=fused.checkpoint.to_json() if fused.checkpoint else None,
+        assessments=_assessments(task, result, columns, sensors) if joint else {},
+    )
+
+
+def _concerning(data: ObjectData, task: Task, warnings: Sequence[Problem]) -> list[Problem]:
+    """Return a run's warnings without those that are about other objects alone."""
+    own = {f"messages/{part.message}" for part in (*data.tracks, *data.priors, *data.references)}
+    ids, kept = {other.identity.id for other in task.objects}, []
+    for warning in warnings:
+        named = ids.intersection(word.strip(".,:;") for word in warning.cause.split())
+        sources = set(warning.source.split(", ")) - {""}
+        if data.identity.id in named or (not named and (not sources or sources & own)):
+            kept.append(warning)
+    return kept
+
+
+def _product(found: ObjectResult, source: str, warnings: Sequence[Problem]) -> Product:
+    tle, omm, orbit, sigma_m, epoch_tai_ns = "", "", found.orbit, None, None
+    if found.elements is not None:
+        epoch_tai_ns = found.elements.epoch_tai_ns
+        omm = write(
+            to_omm(found.identity, found.elements, covariance=found.element_covariance)
+        ).text
+        try:
+            tle = to_tle(found.identity, found.elements)
+        except OrbfuseError as error:
+            warnings = [*warnings, error.problem]
+    if orbit is not None:
+        epoch_tai_ns = int(orbit.tai_ns[orbit.epoch_index])
+        variance_m2 = np.trace(orbit.covariances[orbit.epoch_index, :3, :3])
+        sigma_m = float(np.sqrt(variance_m2)) if variance_m2 >= 0 else None
+    return Product(
+        status=found.status,
+        epoch="" if epoch_tai_ns is None else format_utc(epoch_tai_ns),
+        position_sigma_m=sigma_m,
+        tle=tle,
+        tle_method="fuse" if omm else "",
+        omm=omm,
+        warnings=warnings,
+        ephemeris=blobs.pack_ephemeris(orbit) if orbit else None,
+        prior_messages=message_numbers(source),
+    )
+
+
+def _prior(
+    task: Task, data: ObjectData, failure: Problem | None = None, noted: Sequence[Problem] = ()
+) -> Product:
+    """Return an object's prior as its orbit, or that it has none if even that is unusable."""
+    warnings, environment = list(noted), task.environment
+    try:
+        prior = prior_of(data, environment, warnings)
+        found = ObjectResult(identity=data.identity, status="kept_prior", elements=prior.elements)
+        if prior.elements is None:
+            epoch = prior.epoch_tai_ns
+            flight = prior_trajectory(prior, environment, epoch, epoch + 2 * DAY_NS)
+            orbit = windows.tabulated(flight, prior.body, epoch, task.settings.filter)
+            found = with_elements(replace(found, orbit=orbit), prior, environment.earth)
+            found = replace(found, element_covariance=None)
+    except OrbfuseError as error:
+        return Product(status="withdrawn", warnings=warnings, problem=error.problem)
+    product = _product(found, prior.source, warnings)
+    return replace(
+        product,
+        status="prior",
+        tle_method="prior" if product.omm else "",
+        summary={"status": "prior", **({"reason": str(failure)} if failure else {})},
+        problem=failure,
+    )
+
+
+def _failure(name: str, found: ObjectResult | None, warnings: Sequence[Problem]) -> Problem:
+    if found is not None:
+        return Problem(reason="FUSION_FAILED", cause=found.reason.rstrip("."))
+    why = f": {warnings[0].cause}" if warnings else ""
+    cause, remedy = (
+        f"No measurement of {name} can be used{why}",
+        warnings[0].remedy if warnings else "",
+    )
+    return Problem(reason="NOTHING_USABLE", cause=cause, remedy=remedy)
+
+
+def _residuals(
+    task: Task, result: JobResult, resume: Checkpoint | None
+) -> dict[str, blobs.Columns]:
+    """Return each object's residuals over the history: this run's, after those of earlier ones."""
+    rows, found = result.residuals.measurements.rows_by_object(), {}
+    for data in task.objects:
+        name, parts = data.identity.id, []
+        if resume and data.residuals:
+            earlier = blobs.unpack_columns(data.residuals)
+            parts.append(blobs.take(earlier, earlier["tai_ns"] < resume.tai_ns))
+        if name in rows:
+            parts.append(blobs.columns_of(result.residuals, rows[name]))
+        if any(len(part["tai_ns"]) for part in parts):
+            columns = blobs.stacked(parts)
+            age_days = (columns["tai_ns"].max() - columns["tai_ns"]) / DAY_NS
+            found[name] = blobs.take(columns, age_days <= task.settings.service.history_days)
+    return found
+
+
+def _assessments(
+    task: Task, result: JobResult, columns: dict[str, blobs.Columns], sensors: Sequence[Sensor]
+) -> dict[str, Json]:
+    if not columns:
+        return {}
+    others = {name: blobs.unpack_columns(content) for name, content in task.others.items()}
+    result = replace(result, residuals=blobs.as_residuals(columns, sensors))
+    outside = [blobs.as_residuals(others, sensors)] if others else []
+    trust = assess_network(result, outside, task.settings)
+    result = replace(result, trust=trust, residuals=blobs.as_residuals(columns | others, sensors))
+    return {
+        name: {
+            "stage": found.stage,
+            "reason": found.reason,
+            "summary": sensor_entry(result, name),
+            "biases": [
+                {
+                    "kind": label,
+                    "unit": unit,
+                    "value": bias.value / size,
+                    "sigma": bias.sigma / size,
+                }
+                for kind, bias in sorted(result.biases.get(name, {}).items())
+                for label, unit, size in [BIAS_KEYS[kind]]
+            ],
+        }
+        for name, found in trust.items()
+    }

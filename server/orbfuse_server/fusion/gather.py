@@ -1,0 +1,165 @@
+"""Reads from the store what a run needs of its objects, and no more."""
+
+import hashlib
+import json
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from importlib.metadata import version
+from typing import Any
+
+from sqlalchemy import BindParameter, Connection, Row, bindparam, select
+
+from orbfuse_fusion.earth.time import DAY_NS
+from orbfuse_fusion.estimation.inputs import Identity
+from orbfuse_fusion.exchange.identity import is_number
+from orbfuse_fusion.exchange.settings import ObjectSettings
+from orbfuse_fusion.jobs.settings import Settings
+from orbfuse_server.fusion.tasks import ObjectData, Part
+from orbfuse_server.store.database import in_batches
+from orbfuse_server.store.schema import priors, residuals, sensors, tracks
+
+_RELEASE = version("orbfuse")
+_PRIORS_TRIED = 3
+# A measurement's time differs from its tag by delays and half an integration interval.
+_MARGIN_NS = 3600 * 10**9
+_SPAN = ("id", "message", "fingerprint", "start_tai_ns", "stop_tai_ns")
+_TRACKS = select(*tracks.c[*_SPAN, "sensor", "transmitter", "measurement_count"]).where(
+    tracks.c.object == bindparam("object"),
+    tracks.c.state == "accepted",
+    tracks.c.measurement_count > 0,
+)
+_ORBITS = select(*priors.c[*_SPAN, "reference"]).where(
+    priors.c.object == bindparam("object"), ~priors.c.withdrawn
+)
+_IDS: BindParameter[list[int]] = bindparam("ids", expanding=True)
+_TRACK_PARTS = select(*tracks.c["message", "content", "heading", "label"]).where(
+    tracks.c.id.in_(_IDS)
+)
+_ORBIT_PARTS = select(*priors.c["id", "message", "content"]).where(priors.c.id.in_(_IDS))
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Holdings:
+    """An object's row, and the index of its raw data. The priors are the best first."""
+
+    row: Row[Any]
+    tracks: Sequence[Row[Any]]
+    priors: Sequence[Row[Any]]
+    references: Sequence[Row[Any]]
+
+    @property
+    def sensors(self) -> set[str]:
+        """The sensors that have measured it."""
+        return {track.sensor for track in self.tracks}
+
+
+def holdings_of(connection: Connection, row: Row[Any], only: Sequence[Row[Any]] = ()) -> Holdings:
+    """Return what the store holds of an object, or its orbits with only some tracks.
+
+    The best prior is the nearest to the first track, where the filter starts, so later tracks do
+    not change it. With no track, it is the latest.
+    """
+    held = only or connection.execute(_TRACKS, {"object": row.id}).all()
+    orbits = connection.execute(_ORBITS, {"object": row.id}).all()
+    first = min((track.start_tai_ns for track in held), default=None)
+
+    def rank(orbit: Row[Any]) -> tuple[int, int, str]:
+        distance = (
+            0 if first is None else max(orbit.start_tai_ns - first, first - orbit.stop_tai_ns, 0)
+        )
+        return distance, -orbit.stop_tai_ns, orbit.fingerprint
+
+    return Holdings(
+        row=row,
+        tracks=held,
+        priors=sorted((orbit for orbit in orbits if not orbit.reference), key=rank)[:_PRIORS_TRIED],
+        references=[orbit for orbit in orbits if orbit.reference],
+    )
+
+
+def sensor_cells(connection: Connection) -> dict[str, dict[str, str]]:
+    """Return every sensor's row of the sensors file, by sorted id."""
+    rows = connection.execute(select(*sensors.c["id", "cells"]))
+    return dict(sorted((row.id, row.cells) for row in rows))
+
+
+def checkpoint_time(group: Sequence[Holdings], smoothing_days: float) -> int | None:
+    """Return the last midnight of TAI that leaves that many days to smooth, if data precedes it."""
+    held = [track for holdings in group for track in holdings.tracks]
+    if not held:
+        return None
+    last = max(track.stop_tai_ns for track in held)
+    midnight: int = (last - round(smoothing_days * DAY_NS)) // DAY_NS * DAY_NS
+    return midnight if min(track.start_tai_ns for track in held) < midnight else None
+
+
+def digest_before(
+    tai_ns: int, group: Sequence[Holdings], cells: dict[str, dict[str, str]], settings_sha256: str
+) -> str:
+    """Name all that the filter's state at a time depends on. Late data changes the name."""
+    facts: list[object] = [_RELEASE, settings_sha256]
+    for holdings in group:
+        early = [t for t in holdings.tracks if t.start_tai_ns < tai_ns + _MARGIN_NS]
+        sites = sorted({name for track in early for name in (track.sensor, track.transmitter)})
+        facts += [
+            holdings.row.code,
+            [prior.fingerprint for prior in holdings.priors[:1]],
+            bool(holdings.references),
+            sorted({r.fingerprint for r in holdings.references if r.start_tai_ns < tai_ns}),
+            sorted((track.fingerprint, track.sensor, track.transmitter) for track in early),
+            [cells.get(site) for site in sites],
+        ]
+    return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
+
+
+def identity_of(row: Row[Any]) -> Identity:
+    """Return what an object is called."""
+    number = int(row.code) if is_number(row.code) else None
+    return Identity(
+        id=row.code, name=row.display_name, designator=row.designator, catalogue_number=number
+    )
+
+
+def load(
+    connection: Connection, holdings: Holdings, settings: Settings, since_tai_ns: int | None = None
+) -> ObjectData:
+    """Return an object's raw data, from a checkpoint on if one is given."""
+
+    def wanted(rows: Iterable[Row[Any]]) -> list[int]:
+        since = -(2**63) if since_tai_ns is None else since_tai_ns - _MARGIN_NS
+        return [row.id for row in rows if row.stop_tai_ns >= since]
+
+    row = holdings.row
+    # With no prior, the references stand in for one, however early they end.
+    references = (
+        wanted(holdings.references) if holdings.priors else [r.id for r in holdings.references]
+    )
+    earlier = None
+    if since_tai_ns is not None:
+        earlier = connection.scalar(select(residuals.c.content).where(residuals.c.object == row.id))
+    return ObjectData(
+        identity=identity_of(row),
+        settings=settings.objects.get(row.settings_table, ObjectSettings()),
+        tracks=track_parts(connection, wanted(holdings.tracks)),
+        priors=_orbit_parts(connection, [prior.id for prior in holdings.priors]),
+        references=_orbit_parts(connection, references),
+        residuals=earlier,
+    )
+
+
+def track_parts(connection: Connection, ids: Iterable[int]) -> list[Part]:
+    """Return some tracks."""
+    return [
+        Part(**row._asdict())
+        for batch in in_batches(ids)
+        for row in connection.execute(_TRACK_PARTS, {"ids": batch})
+    ]
+
+
+def _orbit_parts(connection: Connection, ids: Sequence[int]) -> list[Part]:
+    found = {
+        row.id: Part(message=row.message, content=row.content)
+        for batch in in_batches(ids)
+        for row in connection.execute(_ORBIT_PARTS, {"ids": batch})
+    }
+    return [found[number] for number in ids]

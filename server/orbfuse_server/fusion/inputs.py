@@ -1,0 +1,152 @@
+"""From stored parts to a job's inputs, by the same normalisation as on the command line.
+
+The store has already decided whose each part is, so every label is replaced by its object's id.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from orbfuse_ccsds import Message, Notes, Oem, Omm, Opm, OrbfuseError, Problem, Tdm
+from orbfuse_fusion.dynamics.environment import Environment
+from orbfuse_fusion.estimation.inputs import Prior, Reference
+from orbfuse_fusion.estimation.uskf.checkpoint import Checkpoint
+from orbfuse_fusion.exchange.catalogue import Catalogue
+from orbfuse_fusion.exchange.settings import ObjectSettings
+from orbfuse_fusion.jobs.inputs import JobInputs, assemble
+from orbfuse_fusion.jobs.settings import Settings
+from orbfuse_fusion.measurements.sensors import Sensor
+from orbfuse_server.fusion.tasks import ObjectData, Part
+from orbfuse_server.intake.parts import restored
+
+
+def job_inputs(
+    group: Sequence[ObjectData],
+    sensors: Sequence[Sensor],
+    settings: Settings,
+    environment: Environment,
+) -> JobInputs:
+    """Return the inputs of some objects."""
+    warnings: list[Problem] = []
+    priors = [found for data in group if (found := _usable_prior(data, environment, warnings))]
+    inputs = assemble(
+        tracking=[_track(part, data.identity.id) for data in group for part in data.tracks],
+        priors=priors,
+        sensors=sensors,
+        references=[_orbit(part, data.identity.id) for data in group for part in data.references],
+        settings=settings.model_copy(update={"objects": _tables(group)}),
+        environment=environment,
+        warnings=warnings,
+    )
+    identities = {data.identity.id: data.identity for data in group}
+    named = {
+        name: replace(prior, identity=identities[name])
+        for name, prior in inputs.campaign.priors.items()
+    }
+    return replace(inputs, campaign=replace(inputs.campaign, priors=named))
+
+
+def from_time(inputs: JobInputs, group: Sequence[ObjectData], resume: Checkpoint) -> JobInputs:
+    """Return the inputs without what a checkpoint holds already."""
+    campaign, tai_ns, references = inputs.campaign, resume.tai_ns, {}
+    # An object that has not been seen since still has its place in the filter.
+    priors = {
+        name: campaign.priors.get(name) or prior_of(data, campaign.environment, [])
+        for data in group
+        if (name := data.identity.id) in campaign.priors or name in resume.objects
+    }
+    for name, reference in campaign.references.items():
+        if (later := reference.tai_ns >= tai_ns).any():
+            references[name] = Reference(
+                tai_ns=reference.tai_ns[later],
+                position_m=reference.position_m[later],
+                covariance_m2=reference.covariance_m2[later],
+                sources=reference.sources,
+            )
+    table = campaign.measurements.take(np.flatnonzero(campaign.measurements.tai_ns >= tai_ns))
+    later_on = replace(campaign, measurements=table, priors=priors, references=references)
+    return replace(inputs, campaign=later_on)
+
+
+def prior_of(data: ObjectData, environment: Environment, warnings: list[Problem]) -> Prior:
+    """Return an object's prior, or raise why it has none that is usable."""
+    name, chosen = data.identity.id, _usable_prior(data, environment, warnings)
+    references = [] if chosen else [_orbit(part, name) for part in data.references]
+    given = [chosen] if chosen else []
+    catalogue = Catalogue(given, _tables([data]), environment.earth, references=references)
+    prior = catalogue.prior(name)
+    warnings += catalogue.warnings
+    return replace(prior, identity=data.identity)
+
+
+def message_numbers(sources: str) -> list[int]:
+    """Return the messages that a prior's ``source`` names."""
+    return [int(name.rpartition("/")[2]) for name in sources.split(", ")]
+
+
+def _tables(group: Iterable[ObjectData]) -> dict[str, ObjectSettings]:
+    return {data.identity.id: data.settings.model_copy(update={"aliases": ()}) for data in group}
+
+
+def _usable_prior(
+    data: ObjectData, environment: Environment, warnings: list[Problem]
+) -> Message | None:
+    """Return the best prior that can be converted, or else the best, whose fault is then told."""
+    name, faults = data.identity.id, []
+    for part in data.priors if len(data.priors) > 1 else ():
+        message = _orbit(part, name)
+        try:
+            Catalogue([message], {}, environment.earth).prior(name)
+        except OrbfuseError as error:
+            faults.append(error.problem)
+        else:
+            warnings += faults
+            return message
+    return _orbit(data.priors[0], name) if data.priors else None
+
+
+def _track(part: Part, object_id: str) -> Tdm:
+    tdm = restored(part.content, f"messages/{part.message}")
+    assert isinstance(tdm, Tdm)
+    # KVN cannot spell every name that XML can, so the names come from the heading.
+    given = {int(index): name for index, name in part.heading["participants"].items()}
+    names = {
+        written: object_id if given[index] == part.label else given[index]
+        for index, written in tdm.segments[0].metadata.participants.items()
+    }
+    segments = []
+    for segment in tdm.segments:
+        metadata = segment.metadata
+        participants = {i: names.get(name, name) for i, name in metadata.participants.items()}
+        metadata = replace(metadata, participants=participants, comments=_notes(metadata.comments))
+        records = replace(segment.records, line=None)
+        segments.append(
+            replace(segment, metadata=metadata, records=records, line=part.heading["line"])
+        )
+    return replace(tdm, segments=tuple(segments))
+
+
+def _orbit(part: Part, object_id: str) -> Message:
+    message = restored(part.content, f"messages/{part.message}")
+    labels = {"object_name": object_id, "object_id": object_id}
+    if isinstance(message, Oem):
+        segments = (
+            replace(segment, metadata=_relabelled(segment.metadata, labels), line=None)
+            for segment in message.segments
+        )
+        return replace(message, segments=tuple(segments), line=None)
+    if isinstance(message, Omm) and message.tle:
+        message = replace(message, tle=replace(message.tle, norad_cat_id=None))
+    assert isinstance(message, Omm | Opm)
+    return replace(message, metadata=_relabelled(message.metadata, labels), line=None)
+
+
+def _relabelled(metadata: Any, labels: dict[str, str]) -> Any:
+    return replace(metadata, comments=_notes(metadata.comments), **labels)
+
+
+def _notes(comments: tuple[str, ...]) -> tuple[str, ...]:
+    """Return the comments that bear on how data is read, without the aliases."""
+    return replace(Notes.from_comments(comments), aliases=()).comments() if comments else ()

@@ -1,0 +1,275 @@
+"""What a job is to run, and what its outcome changes in the store.
+
+A plan is made from one snapshot and published in one transaction. Data that comes in between has
+queued a job of its own, so a plan need only avoid putting an older orbit over a newer one.
+"""
+
+import hashlib
+import json
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from sqlalchemy import Connection, Row, delete, insert, select, update
+
+from orbfuse_ccsds import Problem
+from orbfuse_fusion.estimation.uskf.calibration import Calibration
+from orbfuse_fusion.estimation.uskf.grouping import choose_group
+from orbfuse_server.fusion import gather
+from orbfuse_server.fusion.calibrations import NONE, latest_version, moved_sensors
+from orbfuse_server.fusion.gather import Holdings
+from orbfuse_server.fusion.publishing import publish_assessments, publish_orbit
+from orbfuse_server.fusion.tasks import Json, Outcome, Product, Task
+from orbfuse_server.service.hub import Hub
+from orbfuse_server.store import queue, schema
+from orbfuse_server.store.database import counter, in_batches, now_us
+from orbfuse_server.store.schema import calibrations, checkpoints, coverage, objects
+
+_CHECKPOINTS_KEPT = 8
+# Of the objects outside the group, each sensor's most recent ones enter its assessment.
+_ASSESSED_OBJECTS = 100
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Plan:
+    """A job's task, with what its publication needs to know.
+
+    Attributes:
+        task: None if there is nothing to compute.
+        version: The current calibration or, for an object that resumes, its checkpoint's, which
+            differs from that by too little to matter.
+        checkpoint_digest: Names the inputs of the checkpoint that the task is to make.
+        flagged: The sensors that the group was chosen for.
+    """
+
+    hub: Hub
+    job: Row[Any]
+    group: Sequence[Holdings]
+    task: Task | None
+    version: int
+    checkpoint_digest: str = ""
+    flagged: frozenset[str] = frozenset()
+
+    def problem(self, outcome: Outcome) -> Problem | None:
+        """Return why the job failed, if no object of it came through."""
+        problems = [product.problem for product in outcome.products.values()]
+        return problems[0] if problems and all(problems) else None
+
+    def publish(self, connection: Connection, outcome: Outcome) -> None:
+        """Store an outcome, and queue what follows from it."""
+        job = self.job
+        if outcome.replay:
+            connection.execute(delete(checkpoints).where(checkpoints.c.object == job.object))
+            queue.enqueue(connection, [job.object], job.priority, job.change)
+            return
+        if outcome.checkpoint:
+            _save_checkpoint(connection, self, outcome.checkpoint)
+        if job.object == queue.CALIBRATION:
+            _publish_calibration(connection, self, outcome)
+        elif self.group:
+            _publish_object(connection, self, outcome)
+
+
+def plan_job(connection: Connection, hub: Hub, job: Row[Any]) -> Plan:
+    """Return what a job is to run."""
+    version = latest_version(connection)
+    if job.object == queue.CALIBRATION:
+        latest = select(calibrations.c.flagged).where(calibrations.c.id == version)
+        flagged = frozenset(connection.scalar(latest) or ())
+        return _plan(connection, hub, job, _group(connection, hub, flagged), version, flagged)
+    row = connection.execute(select(objects).where(objects.c.id == job.object)).first()
+    if row is None or _is_jointly_fused(row, row.revision):
+        return Plan(hub=hub, job=job, group=(), task=None, version=version)
+    return _plan(connection, hub, job, [gather.holdings_of(connection, row)], version)
+
+
+def _is_jointly_fused(row: Row[Any], revision: int) -> bool:
+    return bool(row.in_group and row.fused_revision >= revision)
+
+
+def _group(connection: Connection, hub: Hub, flagged: frozenset[str]) -> list[Holdings]:
+    counts: defaultdict[str, dict[str, int]] = defaultdict(dict)
+    references = set()
+    seen = select(*objects.c["code", "reference"], *coverage.c["sensor", "measurement_count"])
+    for code, reference, sensor, count in connection.execute(seen.join_from(coverage, objects)):
+        counts[code][sensor] = count
+        if reference:
+            references.add(code)
+    chosen = choose_group(counts, references, hub.settings.filter.group_size, flagged)
+    members = select(objects).where(objects.c.code.in_(chosen)).order_by(objects.c.sort_key)
+    return [gather.holdings_of(connection, row) for row in connection.execute(members).all()]
+
+
+def _plan(
+    connection: Connection,
+    hub: Hub,
+    job: Row[Any],
+    group: Sequence[Holdings],
+    version: int,
+    flagged: frozenset[str] = frozenset(),
+) -> Plan:
+    plan = Plan(hub=hub, job=job, group=group, task=None, version=version, flagged=flagged)
+    if not any(holdings.priors or holdings.references for holdings in group):
+        return plan
+    joint = job.object == queue.CALIBRATION
+    cells = gather.sensor_cells(connection)
+    calibration = None if joint else hub.calibrations.get(connection, version)
+    target = gather.checkpoint_time(group, hub.settings.service.smoothing_days)
+    resume = target and _checkpoint(connection, hub, job, group, target, cells, calibration)
+    since = resume.tai_ns if resume else None
+    if resume and not joint:
+        version = resume.calibration
+        calibration = hub.calibrations.get(connection, version)
+    if since == target:
+        target = None
+    task = Task(
+        objects=[gather.load(connection, holdings, hub.settings, since) for holdings in group],
+        sensors=list(cells.values()),
+        settings=hub.settings.model_copy(update={"objects": {}}),
+        environment=hub.environment,
+        calibration=calibration,
+        resume=resume.content if resume else None,
+        checkpoint_tai_ns=target,
+        others=_other_residuals(connection, group) if joint else {},
+    )
+    digest = gather.digest_before(target, group, cells, hub.settings_sha256) if target else ""
+    return replace(plan, task=task, version=version, checkpoint_digest=digest)
+
+
+def _checkpoint(
+    connection: Connection,
+    hub: Hub,
+    job: Row[Any],
+    group: Sequence[Holdings],
+    latest_tai_ns: int,
+    cells: dict[str, dict[str, str]],
+    calibration: Calibration | None,
+) -> Row[Any] | None:
+    """Return the latest checkpoint that no late data, withdrawal or new calibration has undone."""
+    own = (checkpoints.c.object == job.object) & (checkpoints.c.tai_ns <= latest_tai_ns)
+    heads = select(*checkpoints.c["tai_ns", "digest", "calibration"]).where(own)
+    for head in connection.execute(heads.order_by(checkpoints.c.tai_ns.desc())).all():
+        if head.digest != gather.digest_before(head.tai_ns, group, cells, hub.settings_sha256):
+            continue
+        if calibration is not None:
+            older = hub.calibrations.get(connection, head.calibration)
+            if (
+                moved_sensors(calibration, older, hub.settings.service.rerun_sigmas)
+                & group[0].sensors
+            ):
+                continue
+        return connection.execute(
+            select(checkpoints).where(own, checkpoints.c.tai_ns == head.tai_ns)
+        ).one()
+    return None
+
+
+def _other_residuals(connection: Connection, group: Sequence[Holdings]) -> dict[str, bytes]:
+    members, residuals = {holdings.row.id for holdings in group}, schema.residuals
+    seen = select(*coverage.c["sensor", "object"]).join_from(coverage, objects)
+    seen = seen.join(schema.orbits, schema.orbits.c.id == objects.c.orbit)
+    by_sensor: defaultdict[str, list[int]] = defaultdict(list)
+    for sensor, number in connection.execute(
+        seen.order_by(schema.orbits.c.epoch.desc(), objects.c.sort_key)
+    ):
+        if number not in members and len(by_sensor[sensor]) < _ASSESSED_OBJECTS:
+            by_sensor[sensor].append(number)
+    found: dict[str, bytes] = {}
+    for batch in in_batches({number for numbers in by_sensor.values() for number in numbers}):
+        stored = select(objects.c.code, residuals.c.content).join_from(residuals, objects)
+        found |= {
+            row.code: row.content
+            for row in connection.execute(stored.where(objects.c.id.in_(batch)))
+        }
+    return dict(sorted(found.items()))
+
+
+def _save_checkpoint(connection: Connection, plan: Plan, content: Json) -> None:
+    assert plan.task is not None
+    own, tai_ns = checkpoints.c.object == plan.job.object, plan.task.checkpoint_tai_ns
+    connection.execute(delete(checkpoints).where(own, checkpoints.c.tai_ns >= tai_ns))
+    new = {"object": plan.job.object, "tai_ns": tai_ns, "calibration": plan.version}
+    connection.execute(
+        insert(checkpoints), new | {"digest": plan.checkpoint_digest, "content": content}
+    )
+    times = select(checkpoints.c.tai_ns).where(own).order_by(checkpoints.c.tai_ns.desc())
+    surplus = connection.scalars(times.offset(_CHECKPOINTS_KEPT)).all()
+    connection.execute(delete(checkpoints).where(own, checkpoints.c.tai_ns.in_(surplus)))
+
+
+def _current(connection: Connection, holdings: Holdings) -> Row[Any]:
+    return connection.execute(select(objects).where(objects.c.id == holdings.row.id)).one()
+
+
+def _publish_object(connection: Connection, plan: Plan, outcome: Outcome) -> None:
+    hub, holdings = plan.hub, plan.group[0]
+    row = _current(connection, holdings)
+    if row.fused_revision > holdings.row.revision or _is_jointly_fused(row, holdings.row.revision):
+        return
+    product = outcome.products.get(holdings.row.code, Product(status="withdrawn"))
+    publish_orbit(connection, hub, row, holdings, product, plan.version)
+    if row.in_group or not (holdings.tracks or row.calibration):
+        return
+    # Its residuals bear on the sensors' trust. Nobody who waits already is held up for that.
+    queue.enqueue_calibration(connection, counter(connection, "change"))
+    used, latest = (
+        hub.calibrations.get(connection, v) for v in (plan.version, latest_version(connection))
+    )
+    if moved_sensors(latest, used, hub.settings.service.rerun_sigmas) & holdings.sensors:
+        queue.enqueue(connection, [row.id], queue.BACKGROUND, plan.job.change)
+
+
+def _publish_calibration(connection: Connection, plan: Plan, outcome: Outcome) -> None:
+    members = [(holdings.row.id, holdings.row.revision) for holdings in plan.group]
+    digest = hashlib.sha256(json.dumps(members).encode()).hexdigest()
+    version = plan.version
+    if digest != connection.scalar(
+        select(calibrations.c.digest).where(calibrations.c.id == version)
+    ):
+        calibration = outcome.calibration or NONE
+        new = {
+            "digest": digest,
+            "create_us": now_us(),
+            "content": calibration.to_json(),
+            "flagged": [],
+        }
+        version = connection.execute(
+            insert(calibrations).returning(calibrations.c.id), new
+        ).scalar_one()
+        _publish_members(connection, plan, outcome, version)
+        _rerun_outdated(connection, plan, calibration)
+    publish_assessments(connection, outcome.assessments, version)
+    # A sensor stays flagged, or the group could swing between finding its fault and forgetting it.
+    suspects = {name for name, found in outcome.assessments.items() if found["stage"] == "suspect"}
+    flagged = update(calibrations).where(calibrations.c.id == version)
+    connection.execute(flagged.values(flagged=sorted(plan.flagged | suspects)))
+    if not suspects <= plan.flagged:
+        queue.enqueue_calibration(connection, plan.job.change)
+
+
+def _publish_members(connection: Connection, plan: Plan, outcome: Outcome, version: int) -> None:
+    numbers = [holdings.row.id for holdings in plan.group]
+    leaving = update(objects).where(objects.c.in_group, objects.c.id.not_in(numbers))
+    left = connection.scalars(leaving.values(in_group=False).returning(objects.c.id)).all()
+    queue.enqueue(connection, left, queue.BACKGROUND, plan.job.change)
+    connection.execute(update(objects).where(objects.c.id.in_(numbers)).values(in_group=True))
+    for holdings in plan.group:
+        row = _current(connection, holdings)
+        if row.fused_revision <= holdings.row.revision:
+            product = outcome.products[holdings.row.code]
+            publish_orbit(connection, plan.hub, row, holdings, product, version)
+
+
+def _rerun_outdated(connection: Connection, plan: Plan, calibration: Calibration) -> None:
+    """Queue the objects that were fused under biases that have since moved."""
+    share = plan.hub.settings.service.rerun_sigmas
+    fused = (
+        select(objects.c.id).join(coverage).where(~objects.c.in_group, objects.c.fused_revision > 0)
+    )
+    versions = fused.with_only_columns(objects.c.calibration).distinct()
+    for version in connection.scalars(versions).all():
+        moved = moved_sensors(calibration, plan.hub.calibrations.get(connection, version), share)
+        outdated = fused.where(objects.c.calibration == version, coverage.c.sensor.in_(moved))
+        numbers = connection.scalars(outdated.distinct()).all()
+        queue.enqueue(connection, numbers, queue.BACKGROUND, plan.job.change)

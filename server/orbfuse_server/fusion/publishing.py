@@ -1,0 +1,105 @@
+"""Writes new versions of orbits and of assessments."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+from sqlalchemy import Connection, Row, delete, insert, select, update
+
+from orbfuse_server.fusion.gather import Holdings
+from orbfuse_server.fusion.tasks import Json, Product
+from orbfuse_server.service.conventions import MAX_PROBLEMS
+from orbfuse_server.service.hub import Hub
+from orbfuse_server.store.database import announce, now_us
+from orbfuse_server.store.schema import (
+    assessments,
+    ephemerides,
+    objects,
+    orbits,
+    priors,
+    residuals,
+    sensors,
+)
+
+_SHOWN = ("status", "epoch", "position_sigma_m", "tle", "tle_method", "omm", "summary")
+
+
+def publish_orbit(
+    connection: Connection, hub: Hub, row: Row[Any], used: Holdings, product: Product, version: int
+) -> None:
+    """Record how an object's run ended, and publish its orbit unless the last one should stand."""
+    fitted = product.status not in ("prior", "withdrawn")
+    calibration = version if used.tracks else 0
+    changes: dict[str, Any] = {"fused_revision": used.row.revision, "calibration": calibration}
+    changes |= {
+        "problem": product.problem and asdict(product.problem),
+        "failed": bool(product.problem),
+    }
+    inputs = {part.message for part in (*used.tracks, *used.references)} if fitted else set()
+    new = {name: getattr(product, name) for name in _SHOWN} | {
+        "object": row.id,
+        "version": row.version + 1,
+        "calibration": version if fitted else 0,
+        "measurement_count": sum(track.measurement_count for track in used.tracks) if fitted else 0,
+        "warnings": [asdict(warning) for warning in product.warnings[:MAX_PROBLEMS]],
+        "settings_sha256": hub.settings_sha256,
+        "messages": sorted({*inputs, *product.prior_messages}),
+        "create_us": now_us(),
+    }
+    if fitted or not _last_stands(connection, row, used, product, new):
+        number = connection.execute(insert(orbits).returning(orbits.c.id), new).scalar_one()
+        changes |= {"orbit": number, "version": new["version"]}
+        _store_blobs(connection, row, number, product, hub.settings.service.ephemeris_versions)
+        announce(connection, "orbits")
+    connection.execute(update(objects).where(objects.c.id == row.id), changes)
+
+
+def _last_stands(
+    connection: Connection, row: Row[Any], used: Holdings, product: Product, new: Json
+) -> bool:
+    """Say whether a prior, or the lack of one, would add nothing to what is published."""
+    last = connection.execute(select(orbits).where(orbits.c.id == row.orbit)).first()
+    if last is None:
+        return product.status == "withdrawn"
+    if product.problem and last.measurement_count:
+        # The last good fit beats the prior, unless some of what went into it has been withdrawn.
+        live = select(priors.c.message).where(priors.c.object == row.id, ~priors.c.withdrawn)
+        held = {*connection.scalars(live), *(track.message for track in used.tracks)}
+        return set(last.messages) <= held
+    same = ("status", "tle", "omm", "messages", "settings_sha256")
+    return all(last._mapping[name] == new[name] for name in same)
+
+
+def _store_blobs(
+    connection: Connection, row: Row[Any], orbit: int, product: Product, versions_kept: int
+) -> None:
+    if product.ephemeris:
+        connection.execute(insert(ephemerides), {"orbit": orbit, "content": product.ephemeris})
+    if row.version >= versions_kept:
+        old = (orbits.c.object == row.id) & (orbits.c.version <= row.version + 1 - versions_kept)
+        connection.execute(
+            delete(ephemerides).where(ephemerides.c.orbit.in_(select(orbits.c.id).where(old)))
+        )
+    connection.execute(delete(residuals).where(residuals.c.object == row.id))
+    if product.residuals:
+        connection.execute(insert(residuals), {"object": row.id, "content": product.residuals})
+
+
+def publish_assessments(connection: Connection, found: Mapping[str, Json], version: int) -> None:
+    """Add to each sensor's history, if its assessment has changed."""
+    latest = select(*sensors.c["id", "measurement_count"], assessments.c.summary).outerjoin(
+        assessments, assessments.c.id == sensors.c.assessment
+    )
+    for sensor in connection.execute(latest).all():
+        point = update(sensors).where(sensors.c.id == sensor.id)
+        if not sensor.measurement_count:
+            if sensor.summary is not None:
+                connection.execute(point.values(assessment=None))
+        elif sensor.id in found and found[sensor.id]["summary"] != sensor.summary:
+            new = found[sensor.id] | {
+                "sensor": sensor.id,
+                "calibration": version,
+                "create_us": now_us(),
+            }
+            number = connection.scalar(insert(assessments).returning(assessments.c.id), new)
+            connection.execute(point.values(assessment=number))

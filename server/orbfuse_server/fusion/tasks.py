@@ -1,0 +1,109 @@
+"""What goes to a worker and what comes back: plain data, for any executor."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from orbfuse_ccsds import Problem
+from orbfuse_fusion.dynamics.environment import Environment
+from orbfuse_fusion.estimation.inputs import Identity
+from orbfuse_fusion.estimation.uskf.calibration import Calibration
+from orbfuse_fusion.exchange.settings import ObjectSettings
+from orbfuse_fusion.jobs.settings import Settings
+
+Json = dict[str, Any]
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Part:
+    """A stored track or orbit.
+
+    Attributes:
+        message: The number of the message that it came in.
+        heading: A track's; see `TrackPart`.
+        label: What a track calls its object.
+    """
+
+    message: int
+    content: bytes
+    heading: Json = field(default_factory=dict)
+    label: str = ""
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class ObjectData:
+    """What a run needs of one object.
+
+    Attributes:
+        priors: The best first; the first that is usable is taken.
+        residuals: Those of its last run, when this one resumes and so covers less.
+    """
+
+    identity: Identity
+    settings: ObjectSettings
+    tracks: Sequence[Part] = ()
+    priors: Sequence[Part] = ()
+    references: Sequence[Part] = ()
+    residuals: bytes | None = None
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Task:
+    """A run of either stage.
+
+    Attributes:
+        sensors: Their rows of the sensors file.
+        calibration: What the second stage considers. The first stage has none.
+        resume: The checkpoint to start from. The tracks before it are left out.
+        checkpoint_tai_ns: Where to make the next one.
+        others: For the first stage, residuals of objects outside the group, by their id.
+    """
+
+    objects: Sequence[ObjectData]
+    sensors: Sequence[Mapping[str, str]]
+    settings: Settings
+    environment: Environment
+    calibration: Calibration | None = None
+    resume: Json | None = None
+    checkpoint_tai_ns: int | None = None
+    others: Mapping[str, bytes] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Product:
+    """A version of an orbit, ready to be stored.
+
+    Attributes:
+        prior_messages: The numbers of the messages that gave its prior.
+        problem: Why the fit failed, in which case this is the prior.
+    """
+
+    status: str
+    epoch: str = ""
+    position_sigma_m: float | None = None
+    tle: str = ""
+    tle_method: str = ""
+    omm: str = ""
+    summary: Json = field(default_factory=dict)
+    warnings: Sequence[Problem] = ()
+    ephemeris: bytes | None = None
+    residuals: bytes | None = None
+    prior_messages: Sequence[int] = ()
+    problem: Problem | None = None
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Outcome:
+    """What a run found.
+
+    Attributes:
+        products: By object id.
+        assessments: The first stage's, by sensor id, as the table of that name has them.
+        replay: The run could not go on from its checkpoint, and has found nothing.
+    """
+
+    products: Mapping[str, Product] = field(default_factory=dict)
+    calibration: Calibration | None = None
+    checkpoint: Json | None = None
+    assessments: Mapping[str, Json] = field(default_factory=dict)
+    replay: bool = False

@@ -1,0 +1,133 @@
+"""A whole server: the store, the gRPC listener and the scheduler."""
+
+import logging
+import os
+import shutil
+import threading
+import time
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Self
+
+from sqlalchemy import select
+
+from orbfuse_api.address import DEFAULT_ADDRESS, Address
+from orbfuse_ccsds.errors import OrbfuseError
+from orbfuse_fusion.dynamics.environment import Environment
+from orbfuse_fusion.jobs.settings import Settings
+from orbfuse_server.fusion.scheduler import Scheduler
+from orbfuse_server.fusion.workers import LocalWorker, WorkerFactory
+from orbfuse_server.logs import log, log_bug
+from orbfuse_server.rpc.listener import Listener, Tls
+from orbfuse_server.service.adoption import adopt_settings
+from orbfuse_server.service.hub import Hub
+from orbfuse_server.store.database import Store
+from orbfuse_server.store.folder import occupy, open_store
+from orbfuse_server.store.retention import prune
+from orbfuse_server.store.schema import tokens
+
+_GRACE_S = 5.0
+_PRUNE_EVERY_S = 600.0
+
+
+class Server:
+    """Serves from the moment it is made until it is closed.
+
+    Workers are spawned processes, so a script that makes one needs ``if __name__ == "__main__"``.
+
+    Args:
+        data: The folder of the store, made if need be.
+        listen: ``HOST:PORT``. Port 0 takes a free one; see ``address``.
+        environment: The force model and its tables, as loaded for these settings.
+        make_worker: Makes the executor behind each of the jobs that run at once.
+    """
+
+    def __init__(
+        self,
+        data: str | os.PathLike[str],
+        *,
+        listen: str = DEFAULT_ADDRESS,
+        settings: Settings | None = None,
+        environment: Environment | None = None,
+        tls: Tls | None = None,
+        make_worker: WorkerFactory = LocalWorker,
+    ) -> None:
+        folder, address, settings = Path(data), _parse(listen), settings or Settings()
+        with ExitStack() as stack:
+            name = stack.enter_context(occupy(folder))
+            for leftover in folder.glob(".backup-*"):
+                shutil.rmtree(leftover, ignore_errors=True)
+            store = stack.enter_context(
+                closing(open_store(folder, settings.service.lock_timeout_s))
+            )
+            check_exposure(address, tls, store)
+            self.hub = Hub(
+                store=store,
+                folder=folder,
+                settings=settings,
+                environment=environment or Environment(forces=settings.forces),
+                loopback=address.is_loopback,
+            )
+            adopt_settings(self.hub)
+            self._listener = Listener(self.hub, address, tls)
+            stack.callback(self._listener.stop, _GRACE_S)
+            self.scheduler = Scheduler(self.hub, name, make_worker)
+            stack.callback(self.scheduler.join)
+            keeper = threading.Thread(target=self._keep_house, name="housekeeping", daemon=True)
+            keeper.start()
+            stack.callback(keeper.join)
+            stack.callback(store.wake, ["jobs", "orbits", "tracks"])
+            stack.callback(self.hub.stopping.set)
+            self._stack = stack.pop_all()
+        self.address = str(self._listener.address)
+        log("started", address=self.address, data=str(folder), tls=tls is not None)
+
+    def close(self) -> None:
+        """Finish the calls under way, hand back the running jobs, and close the store."""
+        self._stack.close()
+        log("stopped")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _keep_house(self) -> None:
+        prune_at = 0.0
+        while not self.hub.stopping.wait(1.0):
+            self._listener.stalls.drop_abandoned()
+            if time.monotonic() < prune_at:
+                continue
+            prune_at = time.monotonic() + _PRUNE_EVERY_S
+            try:
+                prune(self.hub.store, self.hub.settings.service)
+            except OrbfuseError as error:
+                log("pruning_failed", logging.WARNING, text=str(error))
+            except Exception:
+                log_bug("pruning_failed")
+
+
+def check_exposure(address: Address, tls: Tls | None, store: Store) -> None:
+    """Refuse to let other machines connect without both TLS and tokens."""
+    if address.is_loopback:
+        return
+    with store.read() as connection:
+        has_tokens = connection.scalar(select(tokens.c.id).limit(1)) is not None
+    steps = [] if tls else ["give --tls-cert and --tls-key"]
+    if not has_tokens:
+        steps.append("run `orbfuse tokens create --role administrator --data DIR` first")
+    if steps:
+        cause = f"Other machines could reach {address}, which needs both TLS and tokens"
+        remedy = f"Listen on 127.0.0.1, or {' and '.join(steps)}"
+        raise OrbfuseError("EXPOSED_WITHOUT_PROTECTION", cause, remedy)
+
+
+def _parse(listen: str) -> Address:
+    try:
+        address = Address.parse(listen)
+    except ValueError:
+        cause, remedy = f"{listen!r} is no address", f"Write HOST:PORT, as in {DEFAULT_ADDRESS}"
+        raise OrbfuseError("ADDRESS_INVALID", cause, remedy) from None
+    # The name could be made to resolve to anything.
+    return Address("127.0.0.1", address.port) if address.host.lower() == "localhost" else address

@@ -1,0 +1,250 @@
+"""Who is calling, what each role may do and see, and the audit log."""
+
+import functools
+import hashlib
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any, TypeVar
+
+from sqlalchemy import ColumnElement, Connection, bindparam, false, insert, select, true
+
+from orbfuse_server.errors import Code, RefusalError, StoreError
+from orbfuse_server.logs import log
+from orbfuse_server.service.hub import Hub
+from orbfuse_server.store.database import now_us
+from orbfuse_server.store.schema import audit_events, messages, sensors, tokens, tracks
+
+
+class Role(StrEnum):
+    """What a token may do."""
+
+    SENSOR = "sensor"
+    CENTRE = "centre"
+    CONSUMER = "consumer"
+    ADMINISTRATOR = "administrator"
+
+
+EVERYONE = frozenset(Role)
+SENDERS = frozenset({Role.SENSOR, Role.CENTRE, Role.ADMINISTRATOR})
+OPERATORS = frozenset({Role.CENTRE, Role.ADMINISTRATOR})
+ADMINISTRATORS = frozenset({Role.ADMINISTRATOR})
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Caller:
+    """A token's holder.
+
+    Attributes:
+        subject: A sensor's id or a centre's name; for the other roles, a label.
+        token: The token's number; none under open access.
+    """
+
+    role: Role
+    subject: str
+    token: int | None = None
+    peer: str = ""
+
+    @property
+    def is_administrator(self) -> bool:
+        """Whether nothing is hidden from the caller."""
+        return self.role is Role.ADMINISTRATOR
+
+    @property
+    def sender(self) -> str:
+        """The owner of what the caller sends, which stays the same from token to token."""
+        return str(self.role) if self.is_administrator else f"{self.role}:{self.subject}"
+
+    def visible_sensors(self) -> ColumnElement[bool]:
+        """Select the sensors whose site and trust the caller may see."""
+        return sensors.c.shared | self._own_sensors()
+
+    def readable_sensors(self) -> ColumnElement[bool]:
+        """Select the sensors whose measurements the caller may see."""
+        return self.visible_sensors() if self.role is Role.CENTRE else self._own_sensors()
+
+    def readable_tracks(self) -> ColumnElement[bool]:
+        """Select the tracks that the caller sent, or whose sensor it may read."""
+        if self.is_administrator:
+            return true()
+        readable = select(sensors.c.id).where(self.readable_sensors())
+        # Until a track is vouched for, nothing shows that it comes from the sensor that it names.
+        theirs = tracks.c.vouched & tracks.c.sensor.in_(readable)
+        return (tracks.c.sender == self.sender) | theirs
+
+    def own_messages(self) -> ColumnElement[bool]:
+        """Select the messages that the caller may read and withdraw."""
+        return true() if self.is_administrator else messages.c.sender == self.sender
+
+    def _own_sensors(self) -> ColumnElement[bool]:
+        if self.role is Role.CENTRE:
+            return sensors.c.centre == self.subject
+        if self.role is Role.SENSOR:
+            return sensors.c.key == self.subject.casefold()
+        return true() if self.is_administrator else false()
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Call:
+    """One request being served.
+
+    Attributes:
+        is_active: Says whether the caller is still there, for operations that last.
+    """
+
+    hub: Hub
+    caller: Caller
+    token_sha256: str = ""
+    is_active: Callable[[], bool] = lambda: True
+
+    def renew(self) -> None:
+        """End a lasting call if its token has lapsed or the server is stopping."""
+        if self.hub.stopping.is_set():
+            raise RefusalError(
+                Code.UNAVAILABLE, "STOPPING", "The server is stopping", "Try again when it is back"
+            )
+        _identify(self.hub, self.token_sha256, self.caller.peer)
+
+    def spend(self) -> None:
+        """Count a request against the token's rate."""
+        if not self.hub.requests.admit(self.caller.token):
+            raise RefusalError(
+                Code.RESOURCE_EXHAUSTED,
+                "RATE_LIMITED",
+                f"More than {self.hub.settings.service.max_requests_per_s:g} requests a second",
+                "Slow down and try again, or send more in each request",
+            )
+
+
+def hash_token(secret: str) -> str:
+    """Return what is stored of a token. It has 256 random bits, so it needs no salt."""
+    return hashlib.sha256(secret.encode(errors="replace")).hexdigest()
+
+
+def authenticate(
+    hub: Hub, secret: str, peer: str, is_active: Callable[[], bool] = lambda: True
+) -> Call:
+    """Begin a call for the holder of a token, which may be empty."""
+    digest = hash_token(secret) if secret else ""
+    try:
+        caller = _identify(hub, digest, peer)
+    except RefusalError as error:
+        if error.code is Code.UNAUTHENTICATED:
+            _audit_refusal(hub, None, peer, "authenticate", error)
+        raise
+    call = Call(hub=hub, caller=caller, token_sha256=digest, is_active=is_active)
+    call.spend()
+    return call
+
+
+_TOKEN = select(tokens).where(tokens.c.sha256 == bindparam("digest"))
+_ANY_TOKEN = select(tokens.c.id).limit(1)
+
+
+def _identify(hub: Hub, digest: str, peer: str) -> Caller:
+    with hub.store.read() as connection:
+        token = connection.execute(_TOKEN, {"digest": digest}).first() if digest else None
+        if token is None and hub.loopback and not connection.scalar(_ANY_TOKEN):
+            return Caller(role=Role.ADMINISTRATOR, subject="local", peer=peer)
+    remedy = "Ask the administrator for a new one"
+    if not digest:
+        reason, cause = "TOKEN_MISSING", "This server needs a token"
+        remedy = "Give --token, or set ORBFUSE_TOKEN"
+    elif token is None:
+        reason, cause = "TOKEN_UNKNOWN", "This server does not know the token"
+    elif token.revoke_us is not None:
+        reason, cause = "TOKEN_REVOKED", "The token has been revoked"
+    elif token.expire_us <= now_us():
+        reason, cause = "TOKEN_EXPIRED", "The token has expired"
+    else:
+        return Caller(role=Role(token.role), subject=token.subject, token=token.id, peer=peer)
+    raise RefusalError(Code.UNAUTHENTICATED, reason, cause, remedy)
+
+
+def audit(connection: Connection, caller: Caller, action: str, resource: str) -> None:
+    """Record an act in the transaction that does it."""
+    _record(connection, caller, caller.peer, action, resource, "OK")
+
+
+def audit_reading(call: Call, action: str, resource: str) -> None:
+    """Record that raw data is going out. A full disk does not stop it; the log has it too."""
+    log(action, caller=call.caller.sender, peer=call.caller.peer, resource=resource)
+    with suppress(StoreError), call.hub.store.write() as connection:
+        audit(connection, call.caller, action, resource)
+
+
+def _record(
+    connection: Connection, caller: Caller | None, peer: str, action: str, resource: str, end: str
+) -> None:
+    event = {
+        "create_us": now_us(),
+        "caller": f"{caller.role}:{caller.subject}" if caller else "",
+        "token": caller.token if caller else None,
+        "peer": peer,
+        "action": action,
+        "resource": resource,
+        "outcome": end,
+    }
+    connection.execute(insert(audit_events), event)
+
+
+def _audit_refusal(
+    hub: Hub, caller: Caller | None, peer: str, action: str, error: RefusalError
+) -> None:
+    """Record a refusal, at a rate that cannot fill the disk. It stands even if that fails."""
+    log("denied", logging.WARNING, action=action, peer=peer, reason=error.problem.reason)
+    if hub.audited_refusals.admit(caller and caller.token):
+        with suppress(StoreError), hub.store.write() as connection:
+            _record(connection, caller, peer, action, "", error.problem.reason)
+
+
+_Request = TypeVar("_Request")
+_Response = TypeVar("_Response")
+
+OPERATIONS: dict[str, Callable[[Call, Any], Any]] = {}
+
+
+def operation(
+    roles: frozenset[Role],
+) -> Callable[[Callable[[Call, _Request], _Response]], Callable[[Call, _Request], _Response]]:
+    """Offer a function to these roles alone. Only such a function can be served."""
+
+    def offer(
+        function: Callable[[Call, _Request], _Response],
+    ) -> Callable[[Call, _Request], _Response]:
+        @functools.wraps(function)
+        def guarded(call: Call, request: _Request) -> _Response:
+            with audited(call, function.__name__):
+                if call.caller.role not in roles:
+                    act = function.__name__.replace("_", " ")
+                    raise denied(
+                        "ROLE_NOT_ALLOWED",
+                        f"A {call.caller.role}'s token cannot {act}",
+                        f"Use a token with the role {' or '.join(sorted(roles))}",
+                    )
+                return function(call, request)
+
+        OPERATIONS[function.__name__] = guarded
+        return guarded
+
+    return offer
+
+
+@contextmanager
+def audited(call: Call, action: str) -> Iterator[None]:
+    """Put a denial in the audit log as it passes."""
+    try:
+        yield
+    except RefusalError as error:
+        if error.code is Code.PERMISSION_DENIED:
+            _audit_refusal(call.hub, call.caller, call.caller.peer, action, error)
+        raise
+
+
+def denied(
+    reason: str, cause: str, remedy: str, source: str = "", line: int | None = None
+) -> RefusalError:
+    """Return the refusal of something that the caller has no right to."""
+    return RefusalError(Code.PERMISSION_DENIED, reason, cause, remedy, source, line)

@@ -1,0 +1,51 @@
+"""Brings the store in line with the settings that a server starts with."""
+
+from sqlalchemy import Connection, select
+
+from orbfuse_fusion.exchange.identity import Labels, Names, is_number, key
+from orbfuse_fusion.jobs.settings import Settings
+from orbfuse_server.intake.directory import Directory, Rank
+from orbfuse_server.intake.orbits import names_changed
+from orbfuse_server.service.hub import Hub
+from orbfuse_server.store import queue
+from orbfuse_server.store.database import counter, set_counter
+from orbfuse_server.store.schema import object_names, objects
+
+
+def adopt_settings(hub: Hub) -> None:
+    """If the settings have changed, take up their aliases and fuse everything again."""
+    Names([], hub.settings.objects)  # Refuses tables that contradict each other.
+    mark = int(hub.settings_sha256[:15], 16)
+    with hub.store.read() as connection:
+        if counter(connection, "settings") == mark:
+            return
+    with hub.store.write() as connection:
+        set_counter(connection, "settings", mark)
+        _declare_objects(connection, hub.settings)
+        everything = connection.scalars(select(objects.c.id).where(objects.c.revision > 0)).all()
+        with_data = connection.scalars(select(objects.c.id).where(objects.c.prior_count > 0)).all()
+        queue.inputs_changed(connection, [*everything, *with_data], queue.BACKGROUND)
+
+
+def _declare_objects(connection: Connection, settings: Settings) -> None:
+    former = connection.execute(
+        select(object_names).where(object_names.c.rank == Rank.SETTINGS)
+    ).all()
+    numbers, labels = {name.object for name in former}, {name.key for name in former}
+    directory = Directory(connection)
+    for number in numbers:
+        directory.forget(number, [Rank.SETTINGS])
+        directory.change(number, settings_table=None)
+    for table, declared in settings.objects.items():
+        names = [name for name in (table, *declared.aliases) if key(name)]
+        if not names:
+            continue
+        known = (directory.find(name) for name in ([] if is_number(table) else names))
+        row = next(filter(None, known), None) or directory.adopt(Labels.of(names[0], names[1:]))
+        directory.change(row.id, settings_table=table)
+        for name in names:
+            directory.enter(row.id, name, Rank.SETTINGS)
+        numbers.add(row.id)
+        labels.update(names)
+    directory.save()
+    names_changed(connection, numbers, labels)

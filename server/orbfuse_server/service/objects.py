@@ -1,0 +1,149 @@
+"""The catalogue's objects and their names."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from google.protobuf.empty_pb2 import Empty
+from sqlalchemy import Connection, Row, delete, exists, select, true
+
+from orbfuse_api.v1 import objects_pb2 as api
+from orbfuse_ccsds import OrbfuseError
+from orbfuse_fusion.exchange.identity import is_number, key, plain_id
+from orbfuse_server.errors import Code, RefusalError
+from orbfuse_server.intake.directory import Directory, Rank
+from orbfuse_server.intake.orbits import names_changed
+from orbfuse_server.service import conventions
+from orbfuse_server.service.access import ADMINISTRATORS, EVERYONE, Call, audit, operation
+from orbfuse_server.service.catalogue import ORBIT_COLUMNS, describe_orbit, named_object
+from orbfuse_server.store import queue
+from orbfuse_server.store.schema import jobs, object_names, objects, orbits, priors, tracks
+
+_MOST_ALIASES = 100
+
+
+@operation(ADMINISTRATORS)
+def create_object(call: Call, request: api.CreateObjectRequest) -> api.SpaceObject:
+    """Add an object ahead of its prior."""
+    code = plain_id(_label(request.object_id, "object_id"))
+    with call.hub.store.write() as connection:
+        directory = Directory(connection)
+        if holders := directory.candidates(code, Rank.ID):
+            raise _taken(code, holders[0])
+        row = directory.create(code)
+        directory.save()
+        audit(connection, call.caller, "create_object", f"objects/{code}")
+        return _name(connection, row, request.object.display_name, request.object.aliases)
+
+
+@operation(EVERYONE)
+def get_object(call: Call, request: api.GetObjectRequest) -> api.SpaceObject:
+    """Return an object with its latest orbit."""
+    with call.hub.store.read() as connection:
+        return _with_orbit(connection, named_object(connection, request.name))
+
+
+@operation(EVERYONE)
+def list_objects(call: Call, request: api.ListObjectsRequest) -> api.ListObjectsResponse:
+    """List or search the objects."""
+    query = select(objects)
+    if request.failed:
+        query = query.where(objects.c.failed == true())
+    if text := conventions.checked_text(request.query, "query", required=False).strip():
+        start = key(text) or text.upper()
+        begins = (object_names.c.key >= start) & (object_names.c.key < start + "\U0010ffff")
+        query = query.where(objects.c.id.in_(select(object_names.c.object).where(begins)))
+    with call.hub.store.read() as connection:
+        rows, token = conventions.page(connection, query, objects.c.sort_key, request)
+        latest = select(*ORBIT_COLUMNS).where(orbits.c.id.in_([row.orbit for row in rows]))
+        found = {orbit.id: orbit for orbit in connection.execute(latest)}
+    listed = [_object(row, found.get(row.orbit)) for row in rows]
+    return api.ListObjectsResponse(objects=listed, next_page_token=token)
+
+
+@operation(ADMINISTRATORS)
+def update_object(call: Call, request: api.UpdateObjectRequest) -> api.SpaceObject:
+    """Change an object's name or its aliases."""
+    wanted, fields = request.object, conventions.masked(request.update_mask, _NAMING)
+    with call.hub.store.write() as connection:
+        row = named_object(connection, wanted.name)
+        audit(connection, call.caller, "update_object", f"objects/{row.code}")
+        return _name(
+            connection, row, *(getattr(wanted if f in fields else row, f) for f in _NAMING)
+        )
+
+
+_NAMING = ("display_name", "aliases")
+
+
+@operation(ADMINISTRATORS)
+def delete_object(call: Call, request: api.DeleteObjectRequest) -> Empty:
+    """Remove an object that nothing refers to."""
+    with call.hub.store.write() as connection:
+        row = named_object(connection, request.name)
+        uses = (exists().where(table.c.object == row.id) for table in (priors, tracks, orbits))
+        if row.settings_table or any(connection.scalar(select(use)) for use in uses):
+            raise RefusalError(
+                Code.FAILED_PRECONDITION,
+                "OBJECT_IN_USE",
+                f"Messages or the settings speak of {row.code}",
+                "Withdraw its messages instead, which takes it out of the catalogue",
+            )
+        for table in (object_names, jobs):
+            connection.execute(delete(table).where(table.c.object == row.id))
+        connection.execute(delete(objects).where(objects.c.id == row.id))
+        audit(connection, call.caller, "delete_object", f"objects/{row.code}")
+    return Empty()
+
+
+def _name(
+    connection: Connection, row: Row[Any], display_name: str, aliases: Sequence[str]
+) -> api.SpaceObject:
+    """Give an object its names, and whatever data goes by them."""
+    conventions.checked_text(display_name, "display_name", required=False)
+    if len(aliases) > _MOST_ALIASES:
+        raise OrbfuseError("TOO_MANY_ALIASES", "There are too many aliases", "Give 100 at most")
+    directory = Directory(connection)
+    changed = {row.id} if display_name != row.display_name else set()
+    directory.change(row.id, display_name=display_name, aliases=list(dict.fromkeys(aliases)))
+    directory.forget(row.id, [Rank.ALIAS])
+    for alias in aliases:
+        declared = directory.candidates(_label(alias, "alias"), Rank.ALIAS)
+        numbered = [o for o in directory.candidates(alias, Rank.ID) if is_number(o.code)]
+        if other := next((o for o in declared + numbered if o.id != row.id), None):
+            raise _taken(alias, other)
+        directory.enter(row.id, alias, Rank.ALIAS)
+    directory.save()
+    changed |= names_changed(connection, [row.id], [*aliases, *row.aliases])
+    queue.inputs_changed(connection, changed)
+    renamed = connection.execute(select(objects).where(objects.c.id == row.id)).one()
+    return _with_orbit(connection, renamed)
+
+
+def _label(text: str, what: str) -> str:
+    if not key(conventions.checked_text(text, what)):
+        cause = f"{text!r} is what messages write when they do not know the object"
+        raise OrbfuseError("NAME_INVALID", cause, f"Give another {what}")
+    return text
+
+
+def _taken(label: str, holder: Row[Any]) -> RefusalError:
+    cause = f"{label!r} is the object {holder.code} already"
+    return RefusalError(Code.ALREADY_EXISTS, "NAME_TAKEN", cause, "Use that one, or another name")
+
+
+def _with_orbit(connection: Connection, row: Row[Any]) -> api.SpaceObject:
+    return _object(row, connection.execute(select(orbits).where(orbits.c.id == row.orbit)).first())
+
+
+def _object(row: Row[Any], orbit: Row[Any] | None) -> api.SpaceObject:
+    return api.SpaceObject(
+        name=f"objects/{row.code}",
+        id=row.code,
+        display_name=row.display_name,
+        designator=row.designator,
+        aliases=row.aliases,
+        reference=row.reference,
+        orbit=describe_orbit(orbit, row.code) if orbit else None,
+        problem=conventions.problem(row.problem),
+        create_time=conventions.timestamp(row.create_us),
+    )

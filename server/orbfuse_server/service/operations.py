@@ -1,0 +1,16 @@
+"""Every operation of the service, by name."""
+
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any
+
+from orbfuse_server.service.access import OPERATIONS, Call
+
+_MODULES = ("admin", "jobs", "measurements", "messages", "objects", "orbits", "sensors")
+
+
+def operation_named(name: str) -> Callable[[Call, Any], Any]:
+    """Return an operation with its guard. A function that names no roles is not found."""
+    for module in _MODULES:
+        import_module(f"{__package__}.{module}")
+    return OPERATIONS[name]

@@ -1,0 +1,282 @@
+"""The tables. A change here needs a migration and a stored sample in the tests.
+
+Raw data is ``contents`` (bytes as sent) with ``tracks`` and ``priors`` (their parts, as CCSDS KVN).
+Everything from ``orbits`` on is derived. Nothing is pickled. A ``_us`` column counts microseconds
+since 1970 in UTC. An object has a number of its own, because its public ``code`` changes when its
+catalogue number becomes known.
+"""
+
+from typing import Any
+
+from sqlalchemy import (
+    JSON,
+    BigInteger,
+    Boolean,
+    Column,
+    Double,
+    ForeignKey,
+    Index,
+    Integer,
+    LargeBinary,
+    MetaData,
+    Table,
+    Text,
+)
+
+metadata = MetaData(
+    naming_convention={
+        "ix": "ix_%(table_name)s_%(column_0_N_name)s",
+        "uq": "uq_%(table_name)s_%(column_0_N_name)s",
+        "fk": "fk_%(table_name)s_%(column_0_name)s",
+        "pk": "pk_%(table_name)s",
+    }
+)
+
+# SQLite numbers rows only in a column declared INTEGER, which has 64 bits there.
+_Number = BigInteger().with_variant(Integer(), "sqlite")
+_Json = JSON(none_as_null=True)
+# Text that sorts by code point on every engine, so that a range of it is a prefix search.
+_Key = Text().with_variant(Text(collation="C"), "postgresql")
+
+
+def _numbered(name: str, *parts: Any) -> Table:
+    """Declare a table whose ids rise in commit order and are never used again."""
+    identifier = Column("id", _Number, primary_key=True)
+    return Table(name, metadata, identifier, *parts, sqlite_autoincrement=True)
+
+
+def _needed(name: str, *kind: Any, **options: Any) -> Column[Any]:
+    return Column(name, *kind, nullable=False, **options)
+
+
+counters = Table(
+    "counters", metadata, Column("name", Text, primary_key=True), _needed("value", BigInteger)
+)
+
+tokens = _numbered(
+    "tokens",
+    _needed("sha256", Text, unique=True),
+    _needed("role", Text),
+    _needed("subject", Text),
+    _needed("create_us", BigInteger),
+    _needed("expire_us", BigInteger),
+    Column("revoke_us", BigInteger),
+)
+
+audit_events = _numbered(
+    "audit_events",
+    _needed("create_us", BigInteger, index=True),
+    _needed("caller", Text),
+    Column("token", BigInteger),
+    _needed("peer", Text),
+    _needed("action", Text),
+    _needed("resource", Text),
+    _needed("outcome", Text),
+)
+
+sensors = Table(
+    "sensors",
+    metadata,
+    Column("id", _Key, primary_key=True),
+    _needed("key", Text, unique=True),  # The id in one letter case.
+    _needed("cells", _Json),  # Its row of the sensors file.
+    _needed("centre", Text),
+    _needed("shared", Boolean),
+    _needed("measurement_count", BigInteger),
+    Column("last_track_us", BigInteger),
+    Column("assessment", BigInteger),  # The latest.
+    _needed("update_us", BigInteger),
+)
+
+objects = _numbered(
+    "objects",
+    _needed("code", Text, unique=True),
+    _needed("sort_key", _Key, unique=True),
+    _needed("display_name", Text),
+    _needed("designator", Text),
+    _needed("aliases", _Json),
+    Column("settings_table", Text),  # The name of its table under [objects].
+    _needed("prior_count", Integer),  # Not withdrawn; references too.
+    _needed("reference", Boolean),
+    _needed("revision", BigInteger),  # Rises whenever its inputs change.
+    _needed("fused_revision", BigInteger),
+    _needed("in_group", Boolean),
+    _needed("calibration", BigInteger),  # The version last fused under, or zero.
+    Column("orbit", BigInteger),  # The latest.
+    _needed("version", BigInteger),
+    Column("problem", _Json),
+    _needed("failed", Boolean),
+    _needed("create_us", BigInteger),
+    Index(None, "failed", "sort_key"),
+    Index(None, "calibration"),
+    Index(None, "orbit"),
+)
+
+object_names = Table(
+    "object_names",
+    metadata,
+    Column("key", _Key, primary_key=True),
+    Column("object", _Number, ForeignKey("objects.id"), primary_key=True, index=True),
+    Column("rank", Integer, primary_key=True),  # The lowest that answers to a key has it.
+)
+
+messages = _numbered(
+    "messages",
+    _needed("sha256", Text, index=True),
+    _needed("sender", Text),
+    _needed("file_name", Text),
+    _needed("reference", Boolean),
+    _needed("size_bytes", BigInteger),
+    _needed("track_count", Integer),
+    _needed("measurement_count", BigInteger),
+    _needed("orbit_count", Integer),
+    _needed("warnings", _Json),
+    _needed("create_us", BigInteger),
+    Column("withdraw_us", BigInteger),
+    Index(None, "sender", "id"),
+)
+
+contents = Table(
+    "contents",
+    metadata,
+    Column("message", _Number, ForeignKey("messages.id"), primary_key=True, autoincrement=False),
+    _needed("content", LargeBinary),  # zlib.
+)
+
+tracks = _numbered(
+    "tracks",
+    _needed("message", _Number, ForeignKey("messages.id"), index=True),
+    _needed("sender", Text),
+    _needed("state", Text),
+    _needed("fingerprint", Text, index=True),
+    _needed("sensor", Text),
+    _needed("transmitter", Text),
+    _needed("label", Text),  # What the track calls its object.
+    Column("awaited_key", Text, index=True),  # That label's key, while the track waits.
+    _needed("heading", _Json),  # The segment's participants, path, mode and line.
+    _needed("vouched", Boolean),  # Its sender has been found to speak for its sensor.
+    Column("object", _Number, ForeignKey("objects.id")),
+    _needed("start_tai_ns", BigInteger),
+    _needed("stop_tai_ns", BigInteger),
+    _needed("measurement_count", Integer),
+    Column("problem", _Json),
+    Column("acceptance", BigInteger, index=True),  # Rises in the order of acceptance.
+    _needed("create_us", BigInteger),
+    _needed("content", LargeBinary),  # zlib of a TDM of this one segment.
+    Index(None, "object", "id"),
+    Index(None, "sensor", "id"),
+    Index(None, "state", "id"),
+)
+
+coverage = Table(
+    "coverage",
+    metadata,
+    Column("object", _Number, ForeignKey("objects.id"), primary_key=True),
+    Column("sensor", Text, primary_key=True, index=True),
+    _needed("measurement_count", BigInteger),  # In accepted tracks.
+)
+
+priors = _numbered(
+    "priors",
+    _needed("message", _Number, ForeignKey("messages.id"), index=True),
+    _needed("object", _Number, ForeignKey("objects.id"), index=True),
+    _needed("reference", Boolean),
+    _needed("withdrawn", Boolean),
+    _needed("labels", _Json),  # What the message calls its object.
+    _needed("fingerprint", Text),
+    _needed("start_tai_ns", BigInteger),
+    _needed("stop_tai_ns", BigInteger),
+    _needed("content", LargeBinary),  # zlib of an OMM, OPM or OEM of this one object.
+)
+
+streams = Table(
+    "streams",
+    metadata,
+    Column("sender", Text, primary_key=True),
+    Column("stream_id", Text, primary_key=True),
+    _needed("sequence", BigInteger),
+)
+
+orbits = _numbered(
+    "orbits",
+    _needed("object", _Number, ForeignKey("objects.id")),
+    _needed("version", BigInteger),
+    _needed("status", Text),
+    _needed("epoch", Text),
+    Column("position_sigma_m", Double),
+    _needed("tle", Text),
+    _needed("tle_method", Text),
+    _needed("calibration", BigInteger),
+    _needed("measurement_count", BigInteger),
+    _needed("summary", _Json),
+    _needed("warnings", _Json),
+    _needed("settings_sha256", Text),
+    _needed("create_us", BigInteger, index=True),
+    _needed("omm", Text),  # KVN.
+    _needed("messages", _Json),
+    Index(None, "object", "version", unique=True),
+)
+
+ephemerides = Table(
+    "ephemerides",
+    metadata,
+    Column("orbit", _Number, ForeignKey("orbits.id"), primary_key=True, autoincrement=False),
+    _needed("content", LargeBinary),
+)
+
+residuals = Table(
+    "residuals",
+    metadata,
+    Column("object", _Number, ForeignKey("objects.id"), primary_key=True, autoincrement=False),
+    _needed("content", LargeBinary),
+)
+
+checkpoints = Table(
+    "checkpoints",
+    metadata,
+    Column("object", BigInteger, primary_key=True),  # Zero for the calibration group.
+    Column("tai_ns", BigInteger, primary_key=True),
+    _needed("digest", Text),  # Of all that went into it.
+    _needed("calibration", BigInteger),
+    _needed("content", _Json),
+)
+
+calibrations = _numbered(
+    "calibrations",
+    _needed("digest", Text),  # Of the group's objects and their revisions.
+    _needed("flagged", _Json),  # The sensors that the next group is chosen for.
+    _needed("create_us", BigInteger),
+    _needed("content", _Json),
+)
+
+assessments = _numbered(
+    "assessments",
+    _needed("sensor", Text),
+    _needed("calibration", BigInteger),
+    _needed("stage", Text),
+    _needed("reason", Text),
+    _needed("biases", _Json),
+    _needed("summary", _Json),
+    _needed("create_us", BigInteger, index=True),
+    Index(None, "sensor", "id"),
+)
+
+jobs = _numbered(
+    "jobs",
+    _needed("object", BigInteger),  # Zero for the calibration.
+    _needed("state", Text),
+    _needed("priority", Integer),  # The lowest runs first.
+    _needed("change", BigInteger),  # The earliest change of data that it answers.
+    _needed("due_us", BigInteger),
+    _needed("claim_count", Integer),
+    _needed("failure_count", Integer),
+    Column("lease_owner", Text),
+    Column("lease_us", BigInteger),
+    _needed("progress", Double),
+    Column("problem", _Json),
+    _needed("create_us", BigInteger),
+    Column("start_us", BigInteger),
+    Column("end_us", BigInteger, index=True),
+    Index(None, "state", "priority", "id"),
+    Index(None, "object", "state"),
+)
