@@ -8,16 +8,19 @@ from os import PathLike
 from orbfuse_ccsds.checks import check
 from orbfuse_ccsds.errors import MessageError, Problem
 from orbfuse_ccsds.foreign import catalogue, cpf, crd, iod, sp3, tle
+from orbfuse_ccsds.kinds import KINDS, OTHER_KINDS
 from orbfuse_ccsds.log import Log
 from orbfuse_ccsds.messages import Message
 from orbfuse_ccsds.reader.kvn import read_kvn
 from orbfuse_ccsds.text import decode, read_limited, unpack
 
 _HEAD_LINES = 200
+_XML_ROOT = re.compile(rf"<(\w+:)?(NDM|{'|'.join([*KINDS, *OTHER_KINDS])})\b", re.IGNORECASE)
 # The first line that matches one of these tells the format.
 _SIGNS = {
     "kvn": re.compile(r"CCSDS_\w+_VERS|META_START|(CREATION_DATE|ORIGINATOR)\s*=", re.IGNORECASE),
     "csv": re.compile(r"(?=.*\bEPOCH\b).*\bRA[_ ]OF[_ ]ASC[_ ]NODE\b", re.IGNORECASE),
+    "xml": re.compile(rf"(<\?xml[^>]*>\s*)?{_XML_ROOT.pattern}", re.IGNORECASE),
     "tle": tle.LOOKS_LIKE_LINE,
     "iod": iod.LOOKS_LIKE_LINE,
     "sp3": re.compile(r"#[a-d ][PV]\s*\d{4}\s", re.IGNORECASE),
@@ -104,7 +107,7 @@ def _format_of(text: str, log: Log) -> str:
     head = text[:100_000].lstrip()
     if not head and not text.strip():
         raise log.refusal("FILE_EMPTY", "the file is empty", "Check that it was saved in full")
-    if head.startswith("<"):
+    if head.startswith("<") and _XML_ROOT.search(head):
         return "xml"
     if re.match(r"\[\s*[\[{\]]|\{\s*[\"}]", head):
         return "json"

@@ -56,7 +56,9 @@ def _survey(master: Path) -> _Master:
             covers.add((named[1], named[2]))
             if root.get("elementFormDefault") == "qualified":
                 namespace = root.get("targetNamespace", namespace)
-        linked = {child.get("schemaLocation", "").rpartition("/")[2] for child in root}
+        linked = {
+            child.get("schemaLocation", "").rpartition("/")[2] for child in root.iterfind("*")
+        }
         names += sorted(linked - {"", *names})
     return _Master(master, frozenset(covers), namespace)
 

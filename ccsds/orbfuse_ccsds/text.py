@@ -99,7 +99,9 @@ def decode(data: bytes, source: str) -> tuple[str, list[Problem]]:
     if places:
         place = min(places)
         raise log.refusal(
-            "FORMAT_UNKNOWN" if place < 512 and len(places) > 2 else "CONTROL_CHARACTER",
+            "FORMAT_UNKNOWN"
+            if line_at(text, place) <= 3 and len(places) > 2
+            else "CONTROL_CHARACTER",
             f"the file is not plain text: it holds the control character {text[place]!r}",
             "Save it as plain text, or fetch it again if it is damaged",
             line_at(text, place),

@@ -31,6 +31,7 @@ class _Session:
     station: Fields
     target: Fields
     header: Fields
+    names: list[str] = field(default_factory=list)
     ranges: dict[tuple[str, str], list[Fields]] = field(default_factory=lambda: defaultdict(list))
     weather: list[Fields] = field(default_factory=list)
     calibrations: dict[str, Fields] = field(default_factory=dict)
@@ -40,6 +41,12 @@ class _Session:
 def read_crd(text: str, log: Log) -> list[Tdm]:
     """Return the normal points or full-rate ranges in decoded text, a segment a pass."""
     sessions, created = _scan(split_lines(text, log.source), log)
+    # Some stations leave out the catalogue number, which others in the same file give.
+    numbers = dict(filter(all, (session.target.identities(2) for session in sessions)))
+    for session in sessions:
+        designator, number = session.target.identities(2)
+        known = (number or numbers.get(designator), designator, session.target.words[1])
+        session.names = [name for name in known if name]
     segments = tuple(segment for session in sessions for segment in _segments(session, log))
     if not segments:
         cause = "the CRD file holds no two-way range"
@@ -181,8 +188,6 @@ def _metadata(
     session: _Session, configuration: str, event: str, span: tuple[Epoch, Epoch]
 ) -> TdmMetadata:
     header, station, log = session.header, session.station, session.header.log
-    designator, number = session.target.identities(2)
-    names = [name for name in (number, designator, session.target.words[1]) if name]
     # A station's name may hold blanks, so its fields are counted from the end.
     numbers = [word for word in station.words[2:] if word.isascii() and word.isdigit()]
     if len(numbers) < 4:
@@ -195,7 +200,7 @@ def _metadata(
         cause = f"no C0 record gives the wavelength of configuration {quoted(configuration)}"
         log.warn("VALUE_MISSING", cause, "Give wavelength_nm in the sensors file", header.line)
     notes = Notes(
-        aliases=tuple(names[1:]),
+        aliases=tuple(session.names[1:]),
         wavelength_nm=wavelength_nm if wavelength_nm > 0 else None,
         troposphere_applied=header.integer(15, "troposphere flag") == 1,
         centre_of_mass_applied=header.integer(16, "centre-of-mass flag") == 1,
@@ -210,7 +215,7 @@ def _metadata(
         time_system="UTC",
         start_time=span[0],
         stop_time=span[1],
-        participants={1: numbers[-4], 2: names[0]},
+        participants={1: numbers[-4], 2: session.names[0]},
         mode="SEQUENTIAL",
         path=(1, 2, 1),
         timetag_ref="RECEIVE" if event == _RECEIVE else "TRANSMIT",

@@ -184,11 +184,7 @@ class _Reader:
             cause = f"{quoted(line)} is neither a keyword with its value nor expected here"
             remedy = "Write KEYWORD = value, or make the line a COMMENT"
             raise self.log.refusal("LINE_MALFORMED", cause, remedy, number)
-        name = name.rstrip()
-        if name.upper().startswith(blocks.USER_PREFIX):
-            size = len(blocks.USER_PREFIX)
-            return upper_keyword(name[:size], number, self.log) + name[size:], text.lstrip()
-        return upper_keyword(name, number, self.log), text.lstrip()
+        return upper_keyword(name.rstrip(), number, self.log), text.lstrip()
 
     def _read_single(self) -> Message:
         kind = self.context.kind

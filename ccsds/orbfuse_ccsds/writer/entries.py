@@ -57,17 +57,17 @@ def values_of(block: Any) -> list[tuple[Keyword, Any]]:
 def entries_of(block: Any, log: Log) -> list[Entry]:
     """Return the entries of a block; refuse a value that could not be read back."""
     if isinstance(block, UserDefined):
+        pairs = block.parameters.items()
         return [
-            Entry(
-                USER_PREFIX + "_".join(plain(name).replace("=", " ").split()), plain(text).strip()
-            )
-            for name, text in block.parameters.items()
+            Entry(USER_PREFIX + plain(name).strip(), plain(text).strip()) for name, text in pairs
         ]
     entries = []
     for keyword, value in values_of(block):
         text = _text(keyword, value)
+        low, high = keyword.key.within
         if text:
-            parse_value(keyword, text, "", None, log)
+            if keyword.kind is not float or not low < value < high:
+                parse_value(keyword, text, "", None, log)
         elif keyword.key.blank:
             text = UNKNOWN
             cause = f"{keyword.name} is not known and is written as {UNKNOWN}"

@@ -4,14 +4,14 @@ import textwrap
 from typing import Any
 
 from orbfuse_ccsds.kinds import kind_of
-from orbfuse_ccsds.log import Log
+from orbfuse_ccsds.log import Log, quoted
 from orbfuse_ccsds.messages import Message
-from orbfuse_ccsds.messages.common import OemCovariance
+from orbfuse_ccsds.messages.common import OemCovariance, UserDefined
 from orbfuse_ccsds.messages.oem import Oem, OemSegment
 from orbfuse_ccsds.messages.omm import Omm
 from orbfuse_ccsds.messages.tdm import Tdm, TdmSegment
 from orbfuse_ccsds.reader.kvn import LONGEST_LINE
-from orbfuse_ccsds.writer.entries import comment_lines, entries_of, record_texts, state_texts
+from orbfuse_ccsds.writer.entries import Entry, comment_lines, entries_of, record_texts, state_texts
 from orbfuse_ccsds.writer.mend import data_blocks
 
 
@@ -48,10 +48,28 @@ def _comments(comments: tuple[str, ...]) -> list[str]:
 
 
 def _block(block: Any, log: Log, units: bool = False) -> list[str]:
+    entries = entries_of(block, log)
+    if isinstance(block, UserDefined):
+        entries = _as_keywords(entries, log)
     return _comments(block.comments) + [
         f"{name} = {text} [{unit}]" if unit and units else f"{name} = {text}".rstrip()
-        for name, text, unit in entries_of(block, log)
+        for name, text, unit in entries
     ]
+
+
+def _as_keywords(entries: list[Entry], log: Log) -> list[Entry]:
+    """Return user-defined entries with names that KVN allows; XML allows any."""
+    named = {}
+    for entry in entries:
+        name = "_".join(entry.name.replace("=", " ").upper().split())
+        if name in named:
+            cause = f"two user-defined parameters would both be {quoted(name)} in KVN"
+            raise log.refusal("KEYWORD_REPEATED", cause, "Rename one, or use XML")
+        if name != entry.name:
+            cause = f"a user-defined parameter is written as {quoted(name)}"
+            log.warn("KEYWORD_CASE", cause, "Use XML to keep its spelling")
+        named[name] = entry._replace(name=name)
+    return list(named.values())
 
 
 def _records(segment: TdmSegment) -> list[str]:
