@@ -15,10 +15,15 @@ if TYPE_CHECKING:
 _HOMES = {
     "Client": "orbfuse.client",
     "Result": "orbfuse._api._result",
+    "associate": "orbfuse._api.associate",
+    "data_status": "orbfuse._api.data",
     "fuse": "orbfuse._api.fuse",
+    "iod": "orbfuse._api.iod",
+    "propagate": "orbfuse._api.propagate",
     "refine": "orbfuse._api.refine",
     "residuals": "orbfuse._api.residuals",
     "simulate": "orbfuse._api.simulate",
+    "update_data": "orbfuse._api.data",
 }
 
 __all__ = ["Client", "OrbfuseError"]

@@ -147,9 +147,9 @@ def _method(
     doubts = propagator.warnings() + _assumptions(prior, propagator)
     if prior.ephemeris is not None:
         cause = (
-            "The ephemeris does not cover the span; the rest is integrated from its nearest state"
+            "Times in gaps of the ephemeris, or beyond it, are integrated from its nearest state"
         )
-        doubts.append(Problem(reason="EPHEMERIS_EXTENDED", cause=cause, source=prior.source))
+        doubts.append(Problem(reason="EPHEMERIS_EXTENDED", cause=cause))
     return "numerical", _forces(propagator), doubts
 
 
@@ -171,7 +171,7 @@ def _assumptions(prior: Prior, propagator: Propagator) -> list[Problem]:
         return []
     cause = f"The object's mass or area is not known, so {' and '.join(assumed)} is assumed"
     remedy = "Give them in the OPM, or under [objects] in the settings"
-    return [Problem(reason="BODY_ASSUMED", cause=cause, remedy=remedy, source=prior.source)]
+    return [Problem(reason="BODY_ASSUMED", cause=cause, remedy=remedy)]
 
 
 def _forces(propagator: Propagator) -> str:

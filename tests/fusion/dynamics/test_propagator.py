@@ -194,10 +194,10 @@ def test_wrong_shapes_and_spans_are_refused():
 
 
 def test_a_lane_that_negative_drag_flings_away_stops_before_it_slows_the_others():
-    state = elements.from_keplerian(np.array([6600e3, 0.025, 0.9, 0, 0, 4.0]))
+    state = elements.from_keplerian(np.array([12_900e3, 0.5, 0.9, 0, 0, -0.5]))
     propagator = Propagator(DEFAULT, state, START, END)
     parameters = propagator.parameters(2)
-    parameters[:, DRAG] = [0.0, -1000.0]
+    parameters[:, DRAG] = [0.0, -10.0]
     times = START + np.arange(3000) * SECOND_NS
     flight = propagator.fly(START, np.tile(state, (2, 1)), times, parameters)
     assert (flight.stopped.tolist(), flight.decayed.tolist()) == ([False, True], [False, False])
