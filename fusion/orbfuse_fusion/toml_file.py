@@ -62,19 +62,23 @@ def _mended(line: str) -> str:
     return _BOOLEAN.sub(lambda match: match[1] + match[2].lower(), line)
 
 
+def _types(annotation: Any) -> Iterator[Any]:
+    """Yield the types that an annotation holds, through unions, lists and dictionaries."""
+    if typing.get_origin(annotation) is None:
+        yield annotation
+    for argument in typing.get_args(annotation):
+        yield from _types(argument)
+
+
 def _models(annotation: Any) -> Iterator[type[BaseModel]]:
-    """Yield the sections that an annotation holds, through unions, lists and dictionaries."""
-    if typing.get_origin(annotation) is None and isinstance(annotation, type):
-        if issubclass(annotation, BaseModel):
-            yield annotation
-    else:
-        for argument in typing.get_args(annotation):
-            yield from _models(argument)
+    return (t for t in _types(annotation) if isinstance(t, type) and issubclass(t, BaseModel))
 
 
 def _with_names_of(value: Any, annotation: Any) -> Any:
     """Respell the keys that differ from a field's name only in letter case or hyphens."""
     models = list(_models(annotation))
+    if isinstance(value, bool) and not any(kind in (bool, Any) for kind in _types(annotation)):
+        return str(value).lower()  # Or else it would pass for the number 0 or 1.
     if isinstance(value, list):
         return [_with_names_of(item, annotation) for item in value]
     if not isinstance(value, dict) or len(models) != 1:

@@ -1,5 +1,6 @@
 """From the paths that a user gives to what the jobs take."""
 
+import dataclasses
 import os
 from collections.abc import Iterable
 from pathlib import Path
@@ -17,7 +18,7 @@ PathLike = str | os.PathLike[str]
 Paths = PathLike | Iterable[PathLike] | None
 
 # Warnings that do not explain why nothing is left to work on.
-_BESIDE_THE_POINT = ("RECORDS_UNUSED", "REFERENCE_UNUSED", "DUPLICATE", "WEATHER_UNPHYSICAL")
+_BESIDE_THE_POINT = ("DUPLICATE", "WEATHER_UNPHYSICAL")
 
 
 def load_inputs(
@@ -50,14 +51,15 @@ def load_inputs(
     )
     if not inputs.campaign.priors and (need_priors or not inputs.unmatched):
         raise _nothing_left(inputs, need_priors)
-    return inputs, settings
+    idle = _idle_settings(inputs, settings)
+    return dataclasses.replace(inputs, warnings=(*inputs.warnings, *idle)), settings
 
 
 def load_settings(config: PathLike | Settings | None) -> Settings:
     """Return a file's settings, with the files that it names placed relative to it."""
     if config is None or isinstance(config, Settings):
         return config or Settings()
-    path = Path(config)
+    path = _one_file(config, ".toml")
     settings = parse_settings(read_limited(path), str(path))
     placed = {
         name: str(path.parent / file)
@@ -71,13 +73,19 @@ def load_environment(
     settings: Settings, space_weather: PathLike | None = None
 ) -> environment.Environment:
     """Read the tables that the settings and the user name."""
-    weather = None if space_weather is None else Path(space_weather)
+    weather = None if space_weather is None else _one_file(space_weather, ".csv")
     return environment.load_environment(settings.forces, weather)
 
 
 def load_sensors(path: PathLike, warnings: list[Problem]) -> tuple[Sensor, ...]:
-    """Read a sensors file."""
-    return parse_sensors(read_limited(Path(path)), str(path), warnings)
+    """Read a sensors file, or every CSV file of a folder."""
+    sensors: dict[str, Sensor] = {}
+    for file in _files_at(path, ".csv"):
+        for sensor in parse_sensors(read_limited(file), str(file), warnings):
+            if sensors.setdefault(sensor.id.casefold(), sensor) != sensor:
+                cause = f"Another file of the folder describes the sensor {sensor.id} otherwise"
+                raise MessageError("SENSOR_REPEATED", cause, "Keep one row", str(file))
+    return tuple(sensors.values())
 
 
 def load_messages(paths: Paths, warnings: list[Problem]) -> list[Message]:
@@ -100,16 +108,47 @@ def load_messages(paths: Paths, warnings: list[Problem]) -> list[Message]:
     return messages
 
 
+def _files_at(path: PathLike, suffix: str) -> list[Path]:
+    """Return a file, or a folder's own files of one kind."""
+    if not Path(path).is_dir():
+        return [Path(path)]
+    found = sorted(file for file in Path(path).glob("[!.]*") if file.suffix.lower() == suffix)
+    if not found:
+        cause = f"The folder holds no {suffix} file"
+        raise MessageError("FOLDER_EMPTY", cause, "Name the file itself", str(path))
+    return found
+
+
+def _one_file(path: PathLike, suffix: str) -> Path:
+    first, *others = _files_at(path, suffix)
+    if others:
+        cause = f"The folder holds several {suffix} files"
+        raise MessageError("FOLDER_AMBIGUOUS", cause, "Name the one that is meant", str(path))
+    return first
+
+
+def _idle_settings(inputs: JobInputs, settings: Settings) -> list[Problem]:
+    """Warn of tables for objects that no orbit is given for: a slip there would go unnoticed."""
+    idle = [
+        name for name in settings.objects if inputs.catalogue and not inputs.catalogue.find(name)
+    ]
+    cause = f"No orbit is given for {', '.join(idle[:10])} of the settings' [objects]"
+    remedy = "If one is meant for an object of this run, check its id and its aliases"
+    return [Problem(reason="SETTINGS_UNUSED", cause=cause, remedy=remedy)] if idle else []
+
+
 def _nothing_left(inputs: JobInputs, need_priors: bool) -> OrbfuseError:
     """Return the refusal that best explains why no measurement can be used."""
     excused = _BESIDE_THE_POINT + (() if need_priors else ("PRIOR_MISSING", "OBJECT_UNIDENTIFIED"))
-    for fault in inputs.warnings:
+    for name, result in inputs.failed.items():
+        if not inputs.unmatched:
+            return OrbfuseError("NOTHING_TO_FIT", f"{name}: {result.reason.rstrip('.')}", "")
+    # References of other objects are to blame only if nothing else is.
+    for fault in sorted(inputs.warnings, key=lambda fault: fault.reason == "REFERENCE_UNUSED"):
         if fault.reason in inputs.unused and fault.reason not in excused:
             cause = f"{fault.cause}, and nothing else can be used"
             remedy = fault.remedy or "Give other tracking"
             return OrbfuseError(fault.reason, cause, remedy, fault.source, fault.line)
-    for result in inputs.failed.values():
-        return OrbfuseError("NOTHING_TO_FIT", result.reason.rstrip("."), "")
     held = f", only {', '.join(inputs.unused)}" if inputs.unused else ""
     return OrbfuseError(
         reason="NOTHING_TO_FIT",

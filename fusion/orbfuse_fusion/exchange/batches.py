@@ -1,6 +1,7 @@
 """TDM segments, sorted into batches that are read alike and so can be converted as columns."""
 
 import dataclasses
+import zlib
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from orbfuse_ccsds.messages.tdm import DATA_CODES
 from orbfuse_fusion.arrays import Floats, Ints
 from orbfuse_fusion.exchange.catalogue import Catalogue
 from orbfuse_fusion.exchange.epochs import times_of
-from orbfuse_fusion.exchange.identity import key, plain_id
+from orbfuse_fusion.exchange.identity import UNIDENTIFIED, key, plain_id
 from orbfuse_fusion.exchange.ledger import Ledger
 from orbfuse_fusion.exchange.participants import Parties, who
 from orbfuse_fusion.exchange.side_data import WEATHER, SideData
@@ -25,8 +26,6 @@ from orbfuse_fusion.toml_file import nearest
 _MEASURED = frozenset(
     {"ANGLE_1", "ANGLE_2", "RANGE", "DOPPLER_INSTANTANEOUS", "DOPPLER_INTEGRATED"}
 )
-# The number that observers give an object that they could not identify.
-_UNIDENTIFIED = "99999"
 _OF_ONE_SEGMENT = {
     *("comments", "track_id", "data_types", "start_time", "stop_time", "participants"),
     *("ephemeris_names", "transmit_delays_s", "receive_delays_s"),
@@ -129,24 +128,27 @@ class Sorter:
         """Sort a message's segments."""
         self.sources.append(tdm.source)
         side_data, counts = SideData(tdm), [part.records.keywords() for part in tdm.segments]
-        has_doppler = any(name.startswith("RECEIVE_FREQ") for kinds in counts for name in kinds)
+        present = {name for kinds in counts for name in kinds}
+        helping: tuple[str, ...] = ()
+        if any(name.startswith("RECEIVE_FREQ") for name in present):
+            helping = (*WEATHER, "TRANSMIT_FREQ")
+        elif present & _MEASURED:
+            helping = tuple(WEATHER)
         for place, (segment, kinds) in enumerate(zip(tdm.segments, counts, strict=True)):
-            if measured := self._count_measured(segment, kinds, has_doppler):
+            if measured := self._count_measured(segment, kinds, helping):
                 self._add(segment, place, measured, side_data)
 
     def batches(self) -> Iterator[Batch]:
         """Yield the batches whose times can be read."""
         for (sensor, transmitter, notes, _), members in self._groups.items():
-            records, first = [member.segment.records for member in members], members[0]
-            sizes = [len(part) for part in records]
-            epochs = Epochs.concatenate(part.epochs for part in records)
             try:
-                tai_ns = times_of(epochs, first.segment.metadata.time_system)
-            except OrbfuseError as error:
-                source, line = self.sources[first.source], first.segment.line
-                problem = dataclasses.replace(error.problem, source=source, line=line)
-                self._ledger.leave_out(problem, sum(sizes))
-                continue
+                tai_ns = _times(members)
+            except OrbfuseError:
+                if not (members := [member for member in members if self._is_dated(member)]):
+                    continue
+                tai_ns = _times(members)
+            records = [member.segment.records for member in members]
+            sizes = [len(part) for part in records]
             lines = [
                 np.zeros(len(r), dtype=np.int64) if r.line is None else r.line for r in records
             ]
@@ -164,15 +166,26 @@ class Sorter:
                 value=np.concatenate([part.value for part in records]),
             )
 
-    def _count_measured(self, segment: TdmSegment, kinds: dict[str, int], has_doppler: bool) -> int:
+    def _is_dated(self, member: Member) -> bool:
+        try:
+            _times([member])
+        except OrbfuseError as error:
+            source, line = self.sources[member.source], member.segment.line
+            problem = dataclasses.replace(error.problem, source=source, line=line)
+            self._ledger.leave_out(problem, len(member.segment.records))
+            return False
+        return True
+
+    def _count_measured(
+        self, segment: TdmSegment, kinds: dict[str, int], helping: tuple[str, ...]
+    ) -> int:
+        """Count the measurements. What neither is one nor helps to read one is left out."""
         path, measured = segment.metadata.path, 0
         received = ("RECEIVE_FREQ", f"RECEIVE_FREQ_{path[-1]}") if path else ()
         for keyword, count in kinds.items():
             if keyword in _MEASURED or keyword in received:
                 measured += count
-            elif keyword not in WEATHER and not (
-                has_doppler and keyword.startswith("TRANSMIT_FREQ")
-            ):
+            elif not keyword.startswith(helping):
                 cause = f"{keyword} records do not enter an orbit fit"
                 if keyword.startswith("RECEIVE_FREQ"):
                     cause += " unless a PATH ends at their receiver"
@@ -196,11 +209,13 @@ class Sorter:
             return
         if transmitter == sensor:
             transmitter, parties = -1, dataclasses.replace(parties, path=SignalPath.TWO_WAY)
-        object_id = self._catalogue.find(parties.object)
+        label = parties.object
+        if key(label) in ("", UNIDENTIFIED) and not self._catalogue.find(label):
+            label = _track_label(parties, segment)
+        object_id = self._catalogue.find(label)
         if object_id is None:
-            object_id = self._stranger(parties, segment)
-            waiting = Waiting(source=source, segment=place, kind="object", label=parties.object)
-            self.waiting.append(waiting)
+            object_id = self._stranger(label, parties, segment)
+            self.waiting.append(Waiting(source=source, segment=place, kind="object", label=label))
         notes = dataclasses.replace(metadata.notes, aliases=()) if metadata.comments else Notes()
         delays = tuple(metadata.transmit_delays_s.items()), tuple(metadata.receive_delays_s.items())
         recipe = (_recipe(metadata), parties.path, parties.indices, delays)
@@ -226,9 +241,8 @@ class Sorter:
         cause = f"The sensor {label} is not in the sensors file"
         return self._problem("SENSOR_UNKNOWN", cause, remedy, segment)
 
-    def _stranger(self, parties: Parties, segment: TdmSegment) -> str:
+    def _stranger(self, label: str, parties: Parties, segment: TdmSegment) -> str:
         """Return an id for an object that has no orbit, and note why it has none."""
-        label = parties.object
         candidates = self._catalogue.names.candidates(label)
         object_id = candidates[0] if len(candidates) == 1 else plain_id(label)
         reason, cause = "PRIOR_MISSING", f"The object {object_id} has no prior orbit"
@@ -239,11 +253,7 @@ class Sorter:
         if len(candidates) > 1:
             reason, cause = "OBJECT_AMBIGUOUS", f"{label} may be {' or '.join(candidates[:5])}"
             remedy = "Name it by catalogue number, or list the name among one object's aliases"
-        elif key(label) in ("", _UNIDENTIFIED):
-            # Each such track may be of another object.
-            start = str(segment.records.epochs.span()[0]).replace("-", "").replace(":", "")
-            track = segment.metadata.track_id or f"{start}-{segment.line or 0}"
-            object_id = f"UNKNOWN-{parties.receiver}-{track}"
+        elif label != parties.object:
             reason, cause = "OBJECT_UNIDENTIFIED", "The track does not say which object it is of"
             remedy = "Find the object with `orbfuse associate`, or an orbit with `orbfuse iod`"
         self.missing.setdefault(object_id, self._problem(reason, cause, remedy, segment))
@@ -252,3 +262,17 @@ class Sorter:
     def _problem(self, reason: str, cause: str, remedy: str, segment: TdmSegment) -> Problem:
         source = self.sources[-1]
         return Problem(reason=reason, cause=cause, remedy=remedy, source=source, line=segment.line)
+
+
+def _times(members: Sequence[Member]) -> Ints:
+    epochs = Epochs.concatenate(member.segment.records.epochs for member in members)
+    return times_of(epochs, members[0].segment.metadata.time_system)
+
+
+def _track_label(parties: Parties, segment: TdmSegment) -> str:
+    """Name the object of an unidentified track after the track, the same in every encoding."""
+    start = segment.records.epochs.span()[0]
+    # Tracks from one series of images start together, so the values must tell them apart.
+    digest = zlib.crc32(np.sort(segment.records.value).astype("<f4").tobytes())
+    track = segment.metadata.track_id or f"{start.date:%Y%m%d}-{digest:08x}"
+    return f"UNKNOWN-{parties.receiver}-{track}"

@@ -19,6 +19,7 @@ from orbfuse_ccsds import (
 )
 from orbfuse_fusion.arrays import Floats, Ints
 from orbfuse_fusion.dynamics.body import Body
+from orbfuse_fusion.dynamics.elements import rtn_axes
 from orbfuse_fusion.dynamics.ephemeris import Ephemeris, EphemerisSegment
 from orbfuse_fusion.dynamics.sgp4 import Sgp4Trajectory
 from orbfuse_fusion.earth.earth import Earth
@@ -34,7 +35,9 @@ Span = tuple[int, int]
 
 _PRECISE_SIGMA_M = 0.05
 _PREDICTION_SIGMA_M = 100.0
-_TYPICAL_RADIATION_COEFFICIENT, _TYPICAL_DRAG_COEFFICIENT = 1.3, 2.2
+# Several times that of the thinnest foil.
+_MOST_M2_KG = 1e3
+_TYPICAL_COEFFICIENTS = {"radiation": 1.3, "drag": 2.2}
 
 
 class Catalogue:
@@ -164,12 +167,44 @@ class Catalogue:
                 f"Mend it, or set position_sigma_m and velocity_sigma_m_s for {object_id}",
                 prior.source,
             )
-        body = _body(spacecraft or SpacecraftParameters(), settings)
+        body = self._body(object_id, spacecraft, prior.source)
         return dataclasses.replace(
             prior,
             covariance=None if covariance is None else _positive(covariance),
             body=dataclasses.replace(body, manoeuvres=prior.body.manoeuvres),
             centre_of_mass_offset_m=settings.centre_of_mass_offset_m,
+        )
+
+    def _body(self, object_id: str, given: SpacecraftParameters | None, source: str) -> Body:
+        # A mass of zero marks a block that was filled only to be there.
+        if given is None or given.mass_kg == 0:
+            given = SpacecraftParameters()
+        own = self.names.settings(object_id)
+        mass_kg = own.mass_kg or given.mass_kg
+
+        def per_kg(force: str, area_m2: float | None, coefficient: float | None) -> float | None:
+            own_area, own_coefficient = (
+                getattr(own, f"{force}_{x}") for x in ("area_m2", "coefficient")
+            )
+            area_m2 = _first(own_area, area_m2)
+            coefficient = _first(own_coefficient, coefficient, _TYPICAL_COEFFICIENTS[force])
+            if area_m2 == 0 or coefficient == 0:
+                return 0.0
+            if area_m2 and coefficient and mass_kg:
+                if 0 < (ratio := area_m2 * coefficient / mass_kg) < _MOST_M2_KG:
+                    return ratio
+                cause = f"No object has the {ratio:.3g} m²/kg that {object_id} is given for {force}"
+                remedy = "Write the area in m² and the mass in kg"
+                raise MessageError("ORBIT_UNPHYSICAL", cause, remedy, source)
+            if own_area or own_coefficient:
+                cause = f"The {force} settings of {object_id} are incomplete and are not used"
+                self._warn("BODY_INCOMPLETE", cause, f"Give both mass_kg and {force}_area_m2", "")
+            return None
+
+        return Body(
+            mass_kg=mass_kg,
+            radiation_m2_kg=per_kg("radiation", given.solar_rad_area_m2, given.solar_rad_coeff),
+            drag_m2_kg=per_kg("drag", given.drag_area_m2, given.drag_coeff),
         )
 
     def _from_state(self, object_id: str, message: Omm | Opm) -> Prior:
@@ -217,9 +252,11 @@ class Catalogue:
         usable = (segment.tai_ns >= segment.first_tai_ns) & (segment.tai_ns <= segment.last_tai_ns)
         tai_ns, (source, written) = segment.tai_ns[usable], piece
         if segment.covariances is not None and segment.covariance_tai_ns is not None:
-            # Beyond the covariances given, the nearest one is the producer's best word.
+            # Beyond the covariances given, the nearest one turns with the orbit.
             known = segment.covariance_tai_ns
-            own = segment.covariances_at(tai_ns.clip(known[0], known[-1]))[:, :3, :3]
+            nearest = tai_ns.clip(known[0], known[-1])
+            turn = rtn_axes(segment.states[usable]).mT @ rtn_axes(segment.interpolate(nearest))
+            own = turn @ segment.covariances_at(nearest)[:, :3, :3] @ turn.mT
             if orbits.is_covariance(own):
                 return tai_ns, segment.states[usable, :3], _positive(own)
             cause = f"The covariance of {object_id} after {format_utc(known[0], 0)} is not positive"
@@ -264,28 +301,5 @@ def _positive(matrices: Floats) -> Floats:
     return np.asarray((matrices + matrices.mT) / 2 + lift * outer * np.eye(scale.shape[-1]))
 
 
-def _body(given: SpacecraftParameters, settings: ObjectSettings) -> Body:
-    def first(*values: float | None) -> float | None:
-        return next((value for value in values if value is not None), None)
-
-    def per_kg(area_m2: float | None, coefficient: float | None) -> float | None:
-        if coefficient == 0 or area_m2 == 0:
-            return 0.0
-        return area_m2 * coefficient / mass_kg if area_m2 and coefficient and mass_kg else None
-
-    mass_kg = first(settings.mass_kg, given.mass_kg) or None
-    return Body(
-        mass_kg=mass_kg,
-        radiation_m2_kg=per_kg(
-            first(settings.radiation_area_m2, given.solar_rad_area_m2),
-            first(
-                settings.radiation_coefficient,
-                given.solar_rad_coeff,
-                _TYPICAL_RADIATION_COEFFICIENT,
-            ),
-        ),
-        drag_m2_kg=per_kg(
-            first(settings.drag_area_m2, given.drag_area_m2),
-            first(settings.drag_coefficient, given.drag_coeff, _TYPICAL_DRAG_COEFFICIENT),
-        ),
-    )
+def _first(*values: float | None) -> float | None:
+    return next((value for value in values if value is not None), None)

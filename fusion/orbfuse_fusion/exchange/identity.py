@@ -22,6 +22,8 @@ _ALPHA_5 = re.compile(r"[A-HJ-NP-Z]\d{4}", re.ASCII)
 _DESIGNATOR = re.compile(r"(19|20)?(\d\d)[- ]?(\d{3}) ?([A-Z]{1,3})", re.ASCII)
 _NO_NAME = frozenset({"", "UNKNOWN", "UNK", "UCT", "N/A", "NONE", "TBA", "TBD", "0"})
 _FIRST_LAUNCH_YEAR = 57
+# The number that observers give an object that they could not identify.
+UNIDENTIFIED = "99999"
 
 
 @lru_cache(maxsize=65_536)
@@ -145,7 +147,7 @@ class Names:
         for labels in tracks:
             # An observer's slip must not make a catalogue's label ambiguous.
             fresh = [label for label in labels.ids if key(label) not in self._by_id]
-            if labels.number:
+            if labels.number not in ("", UNIDENTIFIED):
                 self._enter(self.id_of(labels), Labels(tuple(fresh), labels.names))
         for name, settings in objects.items():
             self._declare(name, settings)
@@ -156,6 +158,8 @@ class Names:
     def candidates(self, label: str) -> list[str]:
         """Return the ids of the objects that a label may mean."""
         spelt = key(label)
+        if not spelt:
+            return []
         if spelt in self._declared:
             return [self._declared[spelt]]
         return sorted(self._by_id.get(spelt) or self._by_name.get(spelt) or ())

@@ -160,7 +160,7 @@ class Converter:
             self._radiometric(records, Observable.RANGE, values * unit_m),
             # A CRD file, which gives its wavelength, always holds the time of flight.
             whole_path=metadata.range_units == "s" and self._batch.notes.wavelength_nm is not None,
-            modulus_m=(metadata.range_modulus or 0.0) * unit_m,
+            modulus_m=abs(metadata.range_modulus or 0.0) * unit_m,
             delay_m=(sent + aboard + received) * SPEED_OF_LIGHT_M_S,
         )
 
@@ -220,7 +220,7 @@ class Converter:
         interval_s, place = self._metadata.integration_interval_s, self._metadata.integration_ref
         if not interval_s:
             return table
-        if place is None or interval_s > _LONGEST_INTERVAL_S:
+        if place is None or not 0 < interval_s <= _LONGEST_INTERVAL_S:
             cause = f"The integration interval of {interval_s:g} s cannot be placed in time"
             remedy = "Give INTEGRATION_REF = START, MIDDLE or END, and an interval under an hour"
             raise MessageError("INTERVAL_UNPLACED", cause, remedy)
@@ -234,7 +234,7 @@ class Converter:
         first, *between, last = self._batch.parties.indices
         aboard = sum(sending.get(index, 0.0) + receiving.get(index, 0.0) for index in between)
         delays = sending.get(first, 0.0), aboard, receiving.get(last, 0.0)
-        if sum(delays) > _LONGEST_DELAY_S:
+        if not sum(map(abs, delays)) <= _LONGEST_DELAY_S:
             cause = f"The delays add up to {sum(delays):g} s"
             raise MessageError("DELAY_UNPHYSICAL", cause, "Write each delay in seconds")
         return delays

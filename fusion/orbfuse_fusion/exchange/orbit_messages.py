@@ -83,7 +83,7 @@ def to_opm(
     row, frame = orbit.epoch_index, frame_name(frame)
     tai_ns = int(orbit.tai_ns[row])
     turn = 1e-3 * earth.from_gcrf_matrix(frame, tai_ns)[0]
-    x, y, z, x_dot, y_dot, z_dot = (turn @ orbit.states[row]).tolist()
+    x, y, z, x_dot, y_dot, z_dot = _trimmed(turn @ orbit.states[row]).tolist()
     return Opm(
         header=header(tai_ns, comments),
         metadata=ccsds.OrbitMetadata(**_metadata(identity, frame)),
@@ -91,12 +91,12 @@ def to_opm(
             epoch=utc_epoch(tai_ns), position_km=(x, y, z), velocity_km_s=(x_dot, y_dot, z_dot)
         ),
         spacecraft=_spacecraft(orbit.body, tai_ns),
-        covariance=ccsds.Covariance.of(turn @ orbit.covariances[row] @ turn.T),
+        covariance=ccsds.Covariance.of(_trimmed(turn @ orbit.covariances[row] @ turn.T)),
         manoeuvres=tuple(
             ccsds.Manoeuvre(
                 ignition=utc_epoch(burn.start_tai_ns),
                 duration_s=burn.duration_s,
-                delta_mass_kg=burn.delta_mass_kg,
+                delta_mass_kg=burn.delta_mass_kg if orbit.body.mass_kg else 0.0,
                 ref_frame=burn.axes,
                 delta_v_km_s=(dv[0] / 1e3, dv[1] / 1e3, dv[2] / 1e3),
             )
@@ -119,8 +119,7 @@ def to_omm(
         return round(math.degrees(angle_rad) % 360, 11) % 360
 
     def trimmed(value: float) -> float:
-        """Drop the last digits, which only the change of units has filled."""
-        return float(f"{value:.14g}")
+        return float(_trimmed(np.array(value)))
 
     return Omm(
         header=header(elements.epoch_tai_ns, comments),
@@ -150,7 +149,7 @@ def to_omm(
                 elements.mean_motion_ddot_rad_s3 * 86_400**3 / math.tau
             ),
         ),
-        covariance=None if covariance is None else ccsds.Covariance.of(1e-6 * covariance),
+        covariance=None if covariance is None else ccsds.Covariance.of(_trimmed(1e-6 * covariance)),
     )
 
 
@@ -178,6 +177,12 @@ def as_ephemeris(orbit: OrbitEstimate) -> Ephemeris:
             for start, stop in pairwise(cuts)
         )
     )
+
+
+def _trimmed(values: Floats) -> Floats:
+    """Keep 14 digits: the rest is rounding, and the standard allows no more than 16."""
+    scale = 10.0 ** (13 - np.floor(np.log10(np.abs(values).clip(1e-100))))
+    return np.asarray(np.rint(values * scale) / scale)
 
 
 def _grid(start_tai_ns: int, stop_tai_ns: int, step_s: float | None) -> Ints:
@@ -234,7 +239,7 @@ def _segment(identity: Identity, arc: Arc, frame: str, earth: Earth) -> OemSegme
     blocks = []
     if covariances is not None:
         rows, columns = np.tril_indices(6)
-        triangles = (turn @ covariances @ turn.mT)[:, rows, columns]
+        triangles = _trimmed((turn @ covariances @ turn.mT)[:, rows, columns])
         known = np.flatnonzero(np.isfinite(triangles).all(axis=1))
         blocks = [
             OemCovariance(epoch=epoch, lower_triangle=tuple(triangle))
@@ -277,7 +282,7 @@ def _spacecraft(body: Body, tai_ns: int) -> ccsds.SpacecraftParameters | None:
     """Only area times coefficient over mass moves an orbit, and so only that is known."""
     burnt_kg = sum(burn.delta_mass_kg for burn in body.manoeuvres if burn.start_tai_ns < tai_ns)
     radiation, drag = (
-        None if per_kg is None else max(float(per_kg), 0.0) * (body.mass_kg or 1.0)
+        None if per_kg is None else round(max(float(per_kg), 0.0) * (body.mass_kg or 1.0), 12)
         for per_kg in (body.radiation_m2_kg, body.drag_m2_kg)
     )
     if radiation is None and drag is None and not body.mass_kg and not body.manoeuvres:

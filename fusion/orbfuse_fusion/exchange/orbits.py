@@ -35,6 +35,7 @@ _LOCAL_AXES: dict[str, Axes] = {
 # From just under the poles to the edge of the Earth's sphere of influence.
 _RADIUS_M = (6.3e6, 1.5e9)
 _MOST_SPEED_OVER_ESCAPE = 3.0
+_MOST_BURN_M_S, _LONGEST_BURN_S = 15e3, 1e8
 # A step this many times its neighbours' is missing data, which no polynomial should bridge.
 _GAP_STEPS = 10
 _DEFAULT_DEGREE, _MOST_DEGREE = 9, 20
@@ -42,9 +43,10 @@ _DEFAULT_DEGREE, _MOST_DEGREE = 9, 20
 
 @contextmanager
 def blaming(source: str, line: int | None) -> Iterator[None]:
-    """Give a file and a line to a refusal that has none."""
+    """Give a file and a line to a refusal that has none. An overflow is left to the checks."""
     try:
-        yield
+        with np.errstate(all="ignore"):
+            yield
     except OrbfuseError as error:
         fault = error.problem
         place = (fault.source or source, fault.line or line)
@@ -96,6 +98,9 @@ def manoeuvres(opm: Opm, earth: Earth) -> tuple[Manoeuvre, ...]:
     for burn in opm.manoeuvres:
         start_tai_ns = time_of(burn.ignition, opm.metadata.time_system)
         change = 1e3 * np.array(burn.delta_v_km_s)
+        if not (np.abs(change).max() < _MOST_BURN_M_S and 0 <= burn.duration_s < _LONGEST_BURN_S):
+            cause = f"The manoeuvre at {burn.ignition} is too large or too long"
+            raise MessageError("ORBIT_UNPHYSICAL", cause, "Write MAN_DV in km/s, its duration in s")
         if burn.ref_frame not in _LOCAL_AXES:
             change = earth.rotation(burn.ref_frame, start_tai_ns)[0] @ change
         burns.append(

@@ -73,6 +73,7 @@ COLUMNS = (
     Column("frequency_hz", "frequency_hz", (1e6, 1e12)),
     Column("wavelength_nm", "wavelength_m", (200, 12_000), 1e-9),
     Column("atmosphere_removed", "atmosphere_removed", choices=_BOOLEANS),
+    Column("refraction", "refraction", choices={"weather": "weather", "itu-p834": "itu-p834"}),
     *_bias_columns("time_bias", "s", 86_400),
     *_bias_columns("range_bias", "m", 1e7),
     *_bias_columns("range_rate_bias", "m_s", 1e5),
@@ -173,7 +174,11 @@ def _headings(
 def _cells(row: Row, headings: Mapping[str, str], source: str) -> dict[str, str]:
     cells = {}
     for name, heading in headings.items():
-        if text := row.text(heading):
+        text = row.text(heading)
+        if not text.isprintable():
+            cause = f"{name} holds a line break or an invisible character: {text[:40]!r}"
+            raise MessageError("CELL_INVALID", cause, "Type it again", source, row.line)
+        if text:
             cells[name] = text if name == "id" else _checked(row, heading, _BY_NAME[name], source)
         elif name in _NEEDED:
             remedy = "Fill it in, or remove the row"

@@ -12,6 +12,7 @@ from orbfuse_ccsds import OrbfuseError, Problem, Tdm
 from orbfuse_fusion.arrays import Bools, Floats, Ints
 from orbfuse_fusion.dynamics.environment import Environment
 from orbfuse_fusion.earth.constants import EARTH_GM_M3_S2, EARTH_RADIUS_M
+from orbfuse_fusion.earth.time import DAY_NS
 from orbfuse_fusion.estimation.inputs import Prior
 from orbfuse_fusion.estimation.priors import prior_trajectory
 from orbfuse_fusion.exchange.batches import Batch, Sorter, Waiting
@@ -30,8 +31,9 @@ _LOWEST_ELEVATION_RAD = np.radians(-10.0)
 _RANGE_M = (1e3, 3e9)
 _MOST_RATE_M_S = 30e3
 _MOST_RANGE_OVER_APOGEE = 4.0
+_MOST_YEARS_FROM_PRIOR = 3
 # Two encodings of one measurement differ by no more than their rounding.
-_SAME_TIME_NS, _SAME_VALUE_SIGMAS = 1_000, 0.2
+_SAME_TIME_NS, _SAME_VALUE_SIGMAS, _SAME_COLOUR_M = 1_000, 0.2, 10e-9
 
 
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False)
@@ -76,6 +78,9 @@ def normalise(
         except OrbfuseError as error:
             faults[object_id] = error.problem
 
+    epochs_ns = np.array(
+        [priors[name].epoch_tai_ns if name in priors else np.nan for name in object_ids]
+    )
     context = Context(
         object_ids=object_ids,
         sensors=tuple(sensors),
@@ -84,7 +89,11 @@ def normalise(
         predict=partial(expected_values, priors, environment),
         ledger=ledger,
     )
-    parts = [part for batch in batches for part in Converter(batch, context).rows()]
+    parts = [
+        dataclasses.replace(part, table=_timely(part.table, epochs_ns, ledger))
+        for batch in batches
+        for part in Converter(batch, context).rows()
+    ]
     with np.errstate(all="ignore"):
         tables, told = normalised(parts, context)
     empty = Measurements.build(
@@ -147,6 +156,14 @@ def _spans(
         np.maximum.at(last, batch.object[fitted], batch.tai_ns[fitted])
     spans = zip(first.tolist(), last.tolist(), strict=True)
     return [span if span[0] <= span[1] else None for span in spans]
+
+
+def _timely(table: Measurements, epochs_ns: Floats, ledger: Ledger) -> Measurements:
+    """Leave out what no prior can be carried to, as happens when a year is mistyped."""
+    years = np.abs(table.tai_ns - epochs_ns[table.object]) / (365.25 * DAY_NS)
+    cause = f"Measurements lie more than {_MOST_YEARS_FROM_PRIOR} years from their object's prior"
+    remedy = "Check the year, or give a nearer prior"
+    return leave_out(table, years > _MOST_YEARS_FROM_PRIOR, ledger, "PRIOR_TOO_FAR", cause, remedy)
 
 
 def _physical(table: Measurements, priors: Mapping[str, Prior], ledger: Ledger) -> Measurements:
@@ -212,11 +229,11 @@ def _each_once(table: Measurements, fitted_sources: int, ledger: Ledger) -> Meas
     """Keep one copy of a measurement that came twice: the one held out, if one is."""
 
     def kind(of: Measurements) -> Ints:
-        colour = np.rint(np.nan_to_num(of.wavelength_m).clip(0, 1) * 1e8).astype(np.int64)
-        return np.stack([colour, of.path, of.transmitter, of.observable, of.sensor, of.object])
+        return np.stack([of.path, of.transmitter, of.observable, of.sensor, of.object])
 
     table = table.take(np.lexsort((*table.value.T, table.tai_ns, *kind(table))))
     together = ~np.diff(kind(table), axis=1).any(axis=0) & (np.diff(table.tai_ns) <= _SAME_TIME_NS)
+    together &= ~(np.abs(np.diff(table.wavelength_m)) > _SAME_COLOUR_M)
     if not together.any():
         return table
     apart = np.diff(table.value, axis=0)

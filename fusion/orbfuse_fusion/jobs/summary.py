@@ -15,17 +15,12 @@ from orbfuse_fusion.exchange.orbit_messages import to_tle
 from orbfuse_fusion.jobs.result import JobResult
 from orbfuse_fusion.measurements.sensors import ARCSECOND_RAD, BiasKind
 from orbfuse_fusion.measurements.table import Observable
+from orbfuse_fusion.trust import wording
 
 Json = dict[str, Any]
 
 # Each bias's name, its unit as a key ends in it, and that unit in SI.
-BIAS_KEYS = {
-    BiasKind.TIME: ("time_bias", "s", 1.0),
-    BiasKind.RANGE: ("range_bias", "m", 1.0),
-    BiasKind.RANGE_RATE: ("range_rate_bias", "m_s", 1.0),
-    BiasKind.ANGLE_1: ("angle_1_bias", "arcsec", ARCSECOND_RAD),
-    BiasKind.ANGLE_2: ("angle_2_bias", "arcsec", ARCSECOND_RAD),
-}
+BIAS_KEYS = dict(zip(BiasKind, wording.BIAS_KEYS, strict=True))
 _NO_ROWS = np.empty(0, dtype=np.int64)
 
 
