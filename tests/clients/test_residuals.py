@@ -186,6 +186,7 @@ def test_a_real_telescopes_aberration_is_named_despite_its_clock(cases, tmp_path
             r"tracking.tdm:\d+: The object 37386",
         ),
         ({"tracking": "optical-leo/prior.tle"}, "MESSAGE_MISPLACED", "prior.tle is not tracking"),
+        ({"tracking": "propagation/leo.oem"}, "REFERENCE_UNUSED", "neither tracking nor a prior"),
         ({"tracking": "light-curve/tracking.tdm"}, "NOTHING_TO_FIT", "only MAG"),
     ],
 )

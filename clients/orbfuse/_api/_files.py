@@ -140,9 +140,10 @@ def _idle_settings(inputs: JobInputs, settings: Settings) -> list[Problem]:
 def _nothing_left(inputs: JobInputs, need_priors: bool) -> OrbfuseError:
     """Return the refusal that best explains why no measurement can be used."""
     excused = _BESIDE_THE_POINT + (() if need_priors else ("PRIOR_MISSING", "OBJECT_UNIDENTIFIED"))
-    for name, result in inputs.failed.items():
-        if not inputs.unmatched:
-            return OrbfuseError("NOTHING_TO_FIT", f"{name}: {result.reason.rstrip('.')}", "")
+    if inputs.failed and not inputs.unmatched:
+        # An ephemeris was to be fitted, and the reason holds its own place and remedy.
+        first = next(iter(inputs.failed.values()))
+        return OrbfuseError("NOTHING_TO_FIT", first.reason.rstrip("."), "")
     # References of other objects are to blame only if nothing else is.
     for fault in sorted(inputs.warnings, key=lambda fault: fault.reason == "REFERENCE_UNUSED"):
         if fault.reason in inputs.unused and fault.reason not in excused:
