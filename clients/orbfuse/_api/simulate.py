@@ -74,15 +74,15 @@ def run_scenario(
     return dataclasses.replace(run, warnings=(*warnings, *run.warnings))
 
 
-def fuse_command(folder: Path, out: Path, space_weather: Path | None = None) -> str:
+def fuse_command(folder: Path, *, reference: bool, space_weather: Path | None = None) -> str:
     """Return the command line that fuses a simulation's files."""
     words: list[object] = ["orbfuse", "fuse", folder / "tracking", "--prior", folder / "priors"]
-    if any((folder / "reference").glob("*")):
+    if reference:
         words += ["--reference", folder / "reference"]
     if space_weather is not None:
         words += ["--space-weather", space_weather]
     words += ["--sensors", folder / "sensors.csv", "--config", folder / "settings.toml"]
-    return command_line(*words, "--out", out)
+    return command_line(*words, "--out", folder / "fused")
 
 
 def command_line(*words: object) -> str:

@@ -43,4 +43,5 @@ def simulate(
         ),
     )
     print_note(f"Wrote {out}. To fuse it:")
-    print_note(f"  {api.fuse_command(out, out / 'fused', space_weather)}")
+    reference = bool(summary["references"])
+    print_note(f"  {api.fuse_command(out, reference=reference, space_weather=space_weather)}")

@@ -58,6 +58,7 @@ def describe(run: Simulation) -> Json:
     return {
         "seed": run.seed,
         "objects": len(run.campaign.priors),
+        "references": len(run.campaign.references),
         "measurements": len(table),
         "sensors": sensors,
         "warnings": [str(warning) for warning in run.warnings],

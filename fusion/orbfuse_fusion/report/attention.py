@@ -1,15 +1,17 @@
 """What in a result wants a person's attention, the gravest first."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from orbfuse_fusion.estimation.results import ObjectResult
 from orbfuse_fusion.jobs.result import JobResult
+from orbfuse_fusion.jobs.summary import plain
 from orbfuse_fusion.report.series import Series
-from orbfuse_fusion.report.units import OBSERVABLES, amount, counted
+from orbfuse_fusion.report.units import OBSERVABLES, SPEED, amount, counted
 
 # Past so many of one kind, they are told in one line.
 _MOST_OF_A_KIND = 8
+_TOLD_ALREADY = ("SENSOR_FLAGGED", "MANOEUVRE_FOUND")
 _STATUSES = {"failed": "failed", "suspect": "is suspect", "kept_prior": "kept its prior orbit"}
 
 
@@ -32,27 +34,36 @@ def notices(result: JobResult, holdout: list[Series]) -> list[Notice]:
     ]
     for status, verb in _STATUSES.items():
         objects = [entry for entry in result.objects.values() if entry.status == status]
-        found += _about(objects, verb, grave=status != "kept_prior")
+        found += _about(objects, verb, lambda entry: entry.reason, grave=status != "kept_prior")
     moved = [entry for entry in result.objects.values() if entry.details.get("manoeuvres")]
-    found += _about(moved, "manoeuvred", grave=False)
+    found += _about(moved, "manoeuvred", _burns, grave=False)
     found += [
-        Notice(False, f"Sensor {sensor_id} was flagged", trust.flags[-1], "sensors")
+        Notice(False, f"Sensor {sensor_id} was flagged", ". ".join(trust.flags[-3:]), "sensors")
         for sensor_id, trust in result.trust.items()
         if trust.flags and trust.stage != "suspect"
     ]
     found += _worse_on_holdout(holdout)
-    if result.warnings:
-        headline = counted(len(result.warnings), "warning")
-        found.append(Notice(False, headline, str(result.warnings[0]), "warnings"))
+    if rest := [warning for warning in result.warnings if warning.reason not in _TOLD_ALREADY]:
+        first = f"{'The first: ' if len(rest) > 1 else ''}{rest[0].cause}"
+        found.append(Notice(False, counted(len(rest), "warning"), first, "warnings"))
     return found
 
 
-def _about(objects: list[ObjectResult], verb: str, *, grave: bool) -> Iterator[Notice]:
+def _about(
+    objects: list[ObjectResult], verb: str, detail: Callable[[ObjectResult], str], *, grave: bool
+) -> Iterator[Notice]:
     for entry in objects[:_MOST_OF_A_KIND]:
-        yield Notice(grave, f"Object {entry.identity.id} {verb}", entry.reason, "objects")
+        yield Notice(grave, f"Object {entry.identity.id} {verb}", detail(entry), "objects")
     if (more := len(objects) - _MOST_OF_A_KIND) > 0:
         headline = f"The same goes for {counted(more, 'more object')}"
         yield Notice(grave, headline, "summary.json lists them all.", "objects")
+
+
+def _burns(entry: ObjectResult) -> str:
+    *earlier, last = plain(entry.details["manoeuvres"])
+    size = amount(last["delta_v_m_s"], SPEED)
+    text = f"about {size}, between {last['after']} and {last['before']} UTC"
+    return f"{len(earlier) + 1} times, last by {text}" if earlier else f"By {text}"
 
 
 def _worse_on_holdout(holdout: list[Series]) -> Iterator[Notice]:

@@ -13,6 +13,7 @@ from markupsafe import Markup
 
 from orbfuse_fusion.earth.time import SECOND_NS, format_utc
 from orbfuse_fusion.jobs.result import JobResult
+from orbfuse_fusion.measurements.sensors import BiasKind
 from orbfuse_fusion.report import units
 from orbfuse_fusion.report.attention import notices
 from orbfuse_fusion.report.orbits import ObjectRow, element_sets, orbit_plot, ranked
@@ -26,11 +27,11 @@ MOST_PLOTS = 12
 
 # The page's title, the method in words, and what "before" means.
 _METHODS = {
+    "iod": ("Initial orbits", "Least squares from a first guess", "prior orbit"),
     "refine": ("Refined element sets", "Weighted least squares on SGP4 elements", "prior orbit"),
     "uskf": ("Fused orbits and sensors", "Unscented Schmidt-Kalman filter", "filter's prediction"),
     "batch": ("Fused orbits and sensors", "Batch least squares", "prior orbit"),
 }
-_STAGES = ("suspect", "unverified", "calibrated", "trusted")
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,8 +48,9 @@ def style_sheet() -> str:
 
 def render(result: JobResult, score: Score | None = None) -> str:
     """Return the report of a result; with a score, the truth of a simulation stands beside it."""
-    stage = {sensor_id: _STAGES.index(trust.stage) for sensor_id, trust in result.trust.items()}
-    series = sorted(split(result.residuals), key=lambda one: stage.get(one.sensor_id) != 0)
+    troubled = {name for name, one in result.trust.items() if one.stage == "suspect" or one.flags}
+    histories = _histories(result, troubled)
+    series = sorted(split(result.residuals), key=lambda one: one.sensor_id not in troubled)
     holdout = [] if result.holdout is None else split(judged(result.holdout))
     by_sensor: dict[str, list[Series]] = {}
     for one in series:
@@ -75,7 +77,14 @@ def render(result: JobResult, score: Score | None = None) -> str:
         element_sets=list(element_sets(objects)),
         residual_figures=[_pair(one) for one in series[:MOST_PLOTS]],
         holdout_figures=[_pair(one) for one in holdout[: MOST_PLOTS // 2]],
-        bias_figures=_bias_figures(result, stage, score),
+        biases=[
+            (sensor_id, kind, bias)
+            for sensor_id, biases in result.biases.items()
+            for kind, bias in biases.items()
+            if bias.mode != "ignore" or bias.value
+        ],
+        histories=len(histories),
+        bias_figures=[_bias_figure(result, *bias, score) for bias in histories[:MOST_PLOTS]],
         orbit_figures=_orbit_figures(objects),
         settings=list(_dotted(result.settings)),
     )
@@ -126,23 +135,26 @@ def _pair(series: Series) -> tuple[Series, list[_Figure]]:
     return series, figures
 
 
-def _bias_figures(result: JobResult, stage: dict[str, int], score: Score | None) -> list[_Figure]:
-    truth = {(one.sensor_id, one.kind): one.true for one in score.biases} if score else {}
-    histories = [
-        (sensor_id, kind, bias, bias.history)
-        for sensor_id in sorted(result.biases, key=lambda sensor_id: stage.get(sensor_id) != 0)
-        for kind, bias in result.biases[sensor_id].items()
+def _histories(result: JobResult, troubled: set[str]) -> list[tuple[str, BiasKind]]:
+    """Return the biases that can be plotted. Those that stand out from zero come first."""
+    ranks = {
+        (sensor_id, kind): (sensor_id not in troubled, abs(bias.value) < 3 * bias.sigma)
+        for sensor_id, biases in result.biases.items()
+        for kind, bias in biases.items()
         if bias.mode == "estimate" and bias.history is not None and len(bias.history[0])
-    ]
-    figures = []
-    for sensor_id, kind, bias, history in histories[:MOST_PLOTS]:
-        name, quantity = units.BIASES[kind]
-        true = truth.get((sensor_id, kind))
-        line = None if true is None else np.full(len(history[0]), true)
-        svg = bias_plot(*history, quantity, title=f"{name} of {sensor_id}", truth=line)
-        note = f"{name} {units.with_sigma(bias.value, bias.sigma, quantity)}"
-        figures.append(_Figure(sensor_id, note, Markup(svg)))
-    return figures
+    }
+    return sorted(ranks, key=ranks.__getitem__)
+
+
+def _bias_figure(result: JobResult, sensor_id: str, kind: BiasKind, score: Score | None) -> _Figure:
+    (name, quantity), bias = units.BIASES[kind], result.biases[sensor_id][kind]
+    assert bias.history is not None
+    truth = {(one.sensor_id, one.kind): one.true for one in score.biases} if score else {}
+    true = truth.get((sensor_id, kind))
+    line = None if true is None else np.full(len(bias.history[0]), true)
+    svg = bias_plot(*bias.history, quantity, title=f"{name} of {sensor_id}", truth=line)
+    note = f"{name} {units.with_sigma(bias.value, bias.sigma, quantity)}"
+    return _Figure(sensor_id, note, Markup(svg))
 
 
 def _orbit_figures(objects: list[ObjectRow]) -> list[_Figure]:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
+from orbfuse_fusion.jobs.summary import plain
 from orbfuse_fusion.measurements.sensors import ARCSECOND_RAD, BiasKind
 from orbfuse_fusion.measurements.table import Observable
 
@@ -50,6 +51,11 @@ BIASES: dict[BiasKind, tuple[str, Quantity]] = {
 
 # The endings of summary keys. One that ends with another comes before it.
 _KEY_UNITS = {
+    "_arcsec_day": "arcsec a day",
+    "_m_s_day": "m/s a day",
+    "_m_day": "m a day",
+    "_s_day": "s a day",
+    "_bits": "bits",
     "_m_s2": "m/s²",
     "_m2_kg": "m²/kg",
     "_m_s": "m/s",
@@ -115,18 +121,23 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def sentence(text: str) -> str:
+    """Return text with a full stop at its end, unless it is empty."""
+    return text if not text or text.endswith(".") else f"{text}."
+
+
 def described(details: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, str]]:
     """Yield a label and a text for each JSON value, moving the unit from key to value."""
-    for key, value in details.items():
+    for key, value in plain(details).items():
         ending = next((ending for ending in _KEY_UNITS if key.endswith(ending)), "")
         label = prefix + key.removesuffix(ending).replace("_", " ")
         if isinstance(value, Mapping):
             yield from described(value, f"{label}: ")
-        elif isinstance(value, list | tuple) and value and isinstance(value[0], Mapping):
+        elif isinstance(value, list) and value and isinstance(value[0], Mapping):
             yield from ((label, _text(item)) for item in value[:_MOST_ITEMS])
             if len(value) > _MOST_ITEMS:
                 yield label, f"and {len(value) - _MOST_ITEMS:,} more"
-        elif value not in (None, [], ()):
+        elif value not in (None, []):
             yield label, f"{_text(value)} {_KEY_UNITS.get(ending, '')}".rstrip()
 
 
@@ -137,7 +148,7 @@ def _text(value: object) -> str:
         return number(value)
     if isinstance(value, Mapping):
         return ", ".join(f"{label} {text}" for label, text in described(value))
-    if isinstance(value, list | tuple):
+    if isinstance(value, list):
         return (
             "; ".join(map(_text, value))
             if len(value) <= _MOST_ITEMS

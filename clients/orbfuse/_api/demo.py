@@ -1,0 +1,169 @@
+"""The demo: a simulated network goes through the real service, and is judged by its truth."""
+
+import json
+import os
+import sysconfig
+import tempfile
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from importlib import resources
+from pathlib import Path
+from shlex import quote
+from typing import Any
+
+import numpy as np
+
+from orbfuse._api._files import load_inputs
+from orbfuse._api._folder import check_folder, write_folder
+from orbfuse._api.simulate import command_line, fuse_command, run_scenario
+from orbfuse.client import Client
+from orbfuse_ccsds import read_bytes
+from orbfuse_fusion.estimation.priors import prior_trajectory
+from orbfuse_fusion.exchange.catalogue import Catalogue
+from orbfuse_fusion.jobs.fuse import fuse
+from orbfuse_fusion.jobs.products import FORMATS
+from orbfuse_fusion.jobs.service_settings import ServiceSettings
+from orbfuse_fusion.jobs.simulated_files import simulated_files
+from orbfuse_fusion.jobs.summary import BIAS_KEYS
+from orbfuse_fusion.report.html import render
+from orbfuse_fusion.simulation.score import BiasScore, OrbitScore, Score
+from orbfuse_fusion.simulation.simulate import Simulation
+from orbfuse_server.server import Server
+
+Sensors = Mapping[str, Mapping[str, Any]]
+
+
+@dataclass(frozen=True, slots=True)
+class Outcome:
+    """What the service found. ``sensors`` has each one's entry as in ``summary.json``."""
+
+    score: Score
+    sensors: Sensors
+
+
+def demo(out: Path, seed: int | None, say: Callable[[str], None]) -> Outcome:
+    """Run the demo and leave its files in a folder. ``say`` is told of each step."""
+    simulated = out / "simulated"
+    check_folder(out, "demo", ["report.html", "commands.txt", "scenario.toml", "sensors.json"])
+    say("[1/4] Simulating a day of tracking, with biases that the sensors do not declare")
+    with resources.as_file(resources.files("orbfuse_fusion.simulation") / "demo.toml") as path:
+        run, scenario = run_scenario(path, seed), path.read_text(encoding="utf-8")
+    files = dict(simulated_files(run))
+    write_folder(simulated, "simulate", files)
+
+    # The report plots histories that the service does not keep. This also compiles the kernels
+    # once, before the service's worker needs them.
+    inputs, settings = load_inputs(
+        _within(simulated, "tracking", files),
+        prior=_within(simulated, "priors", files),
+        reference=_within(simulated, "reference", files),
+        sensors=simulated / "sensors.csv",
+        config=simulated / "settings.toml",
+    )
+    result = fuse(inputs, settings)
+
+    one_worker = settings.model_copy(update={"service": ServiceSettings(workers=1)})
+    with (
+        tempfile.TemporaryDirectory(prefix="orbfuse-demo-") as store,
+        Server(store, listen="127.0.0.1:0", settings=one_worker) as server,
+        Client(server.address, token="") as client,
+    ):
+        count = len(run.campaign.measurements)
+        say(f"[2/4] Pushing {count:,} measurements to a new service at {server.address}")
+        for folder in ("priors", "tracking", "reference"):
+            for file in _within(simulated, folder, files):
+                client.push(file, reference=folder == "reference")
+        # Tracks wait for their sensors, so this releases them all to one calibration.
+        client.import_sensors(simulated / "sensors.csv")
+        say("[3/4] Waiting while it calibrates the sensors and fuses the orbits")
+        client.wait()
+        say("[4/4] Pulling the orbits and comparing them with the truth")
+        sensors = {name: client.sensor_summary(name) for name in run.truth.biases}
+        pulled = {
+            f"pulled/{name}.{kind}": client.pull(name, kind)
+            for name in run.truth.final
+            for kind in FORMATS
+        }
+
+    orbits = (_orbit_score(run, name, pulled[f"pulled/{name}.oem"]) for name in run.truth.final)
+    score = Score(biases=tuple(_bias_scores(run, sensors)), orbits=tuple(orbits))
+    texts = {
+        "report.html": render(result, score),
+        "commands.txt": _commands(out.resolve(), run),
+        "scenario.toml": scenario,
+        "sensors.json": json.dumps(sensors, indent=2) + "\n",
+    }
+    write_folder(out, "demo", texts | pulled)
+    return Outcome(score, sensors)
+
+
+def _within(simulated: Path, folder: str, files: Mapping[str, str]) -> list[Path]:
+    """Return the simulation's own files in a folder, whatever else has been put there."""
+    return [simulated / name for name in files if name.startswith(f"{folder}/")]
+
+
+def _bias_scores(run: Simulation, sensors: Sensors) -> Iterator[BiasScore]:
+    for sensor_id, entry in sensors.items():
+        for kind, (name, unit, size) in BIAS_KEYS.items():
+            if true := float(run.truth.biases[sensor_id].of(kind, run.scenario.end_tai_ns)[0]):
+                yield BiasScore(
+                    sensor_id=sensor_id,
+                    kind=kind,
+                    true=true,
+                    estimate=entry[f"{name}_{unit}"] * size,
+                    sigma=entry[f"{name}_sigma_{unit}"] * size,
+                )
+
+
+def _orbit_score(run: Simulation, object_id: str, oem: str) -> OrbitScore:
+    tai_ns, true = run.truth.final[object_id]
+    prior, environment = run.campaign.priors[object_id], run.campaign.environment
+    before = prior_trajectory(prior, environment, tai_ns, tai_ns).states(np.array([tai_ns]))[0]
+    catalogue = Catalogue(read_bytes(oem.encode()).messages, {}, environment.earth)
+    after = catalogue.prior(object_id).ephemeris
+    assert after is not None
+    return OrbitScore(
+        object_id=object_id,
+        name=prior.identity.name + " (reference)" * (object_id in run.campaign.references),
+        before_m=float(np.linalg.norm((before - true)[:3])),
+        after_m=float(np.linalg.norm((after.states(tai_ns)[0] - true)[:3])),
+        sigma_m=float(np.sqrt(np.trace(after.covariances(tai_ns)[0, :3, :3]))),
+    )
+
+
+def _commands(out: Path, run: Simulation) -> str:
+    mine, object_id = Path("by-hand"), list(run.truth.final)[-1]
+    scripts = sysconfig.get_path("scripts")
+
+    def orbfuse(*words: object) -> str:
+        return command_line("orbfuse", *words)
+
+    lines = [
+        "# The demo by hand. Start each terminal with these two lines.",
+        command_line("cd", out),
+        f'$env:Path = "{scripts};$env:Path"'
+        if os.name == "nt"
+        else f'PATH={quote(scripts)}:"$PATH"',
+        "",
+        "# Simulate the network. To try another one, edit a copy of scenario.toml.",
+        orbfuse("simulate", "scenario.toml", "--seed", run.seed, "--out", mine),
+        "",
+        "# In a second terminal, start the service. Ctrl+C stops it.",
+        orbfuse("serve", "--data", mine / "service", "--config", mine / "settings.toml"),
+        "",
+        "# Push, and wait until the orbits reflect it.",
+        orbfuse("sensors", "import", mine / "sensors.csv"),
+        orbfuse("push", mine / "priors"),
+        orbfuse("push", mine / "reference", "--reference"),
+        orbfuse("push", mine / "tracking", "--wait"),
+        "",
+        f"# See what was found. The answers are in {mine / 'truth'}.",
+        orbfuse("sensors", "list"),
+        orbfuse("sensors", "show", run.scenario.sensors[0].id),
+        orbfuse("pull", object_id, "--format", "tle"),
+        orbfuse("pull", object_id, "--format", "oem", "-o", mine / f"{object_id}.oem"),
+        "",
+        "# The same fusion without a service, with a report.",
+        fuse_command(mine, reference=True),
+    ]
+    return "\n".join(lines) + "\n"

@@ -1,0 +1,89 @@
+"""``orbfuse demo``."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from orbfuse.cli._options import Json
+from orbfuse.cli._output import print_json, print_note, print_table
+
+if TYPE_CHECKING:
+    from orbfuse._api.demo import Outcome
+
+
+def register(app: typer.Typer) -> None:
+    """Add the command."""
+    app.command("demo", rich_help_panel="Sensors and studies")(demo)
+
+
+def demo(
+    out: Annotated[
+        Path, typer.Option("--out", metavar="DIR", help="The folder for the files and the report.")
+    ] = Path("orbfuse-demo"),
+    seed: Annotated[
+        int, typer.Option(min=0, metavar="N", help="Another seed gives other noise and priors.")
+    ] = 0,
+    as_json: Json = False,
+) -> None:
+    """Start here: calibrate a simulated network through the service, and check it by the truth."""
+    from orbfuse._api import demo as api
+
+    outcome = api.demo(out, seed, print_note)
+    if as_json:
+        print_json(_as_json(outcome))
+    else:
+        _print_tables(outcome)
+    print_note(f"The report, with plots:  {(out / 'report.html').resolve().as_uri()}")
+    print_note(f"The messages and orbits: {out / 'simulated'}, {out / 'pulled'}")
+    print_note(f"To do the same by hand:  {out / 'commands.txt'}")
+
+
+def _print_tables(outcome: "Outcome") -> None:
+    from orbfuse_fusion.report.units import BIASES, LENGTH, amount, beside, with_sigma
+
+    print()
+    print_table(
+        "Hidden biases, and what the service found",
+        ["Sensor", "Bias", "True", "Estimated (1 sigma)", "Stage"],
+        (
+            [
+                bias.sensor_id,
+                bias.kind.name.lower(),
+                beside(bias.true, bias.estimate, bias.sigma, BIASES[bias.kind][1]),
+                with_sigma(bias.estimate, bias.sigma, BIASES[bias.kind][1]),
+                outcome.sensors[bias.sensor_id]["trust"],
+            ]
+            for bias in outcome.score.biases
+        ),
+    )
+    print_table(
+        "Position error at the end of the tracking",
+        ["Object", "Name", "Before", "After", "Claimed (1 sigma)"],
+        (
+            [
+                orbit.object_id,
+                orbit.name,
+                *(amount(size, LENGTH) for size in (orbit.before_m, orbit.after_m, orbit.sigma_m)),
+            ]
+            for orbit in outcome.score.orbits
+        ),
+    )
+
+
+def _as_json(outcome: "Outcome") -> dict[str, object]:
+    from orbfuse_fusion.jobs.summary import BIAS_KEYS
+
+    sensors = {name: dict(entry) for name, entry in outcome.sensors.items()}
+    for bias in outcome.score.biases:
+        name, unit, size = BIAS_KEYS[bias.kind]
+        sensors[bias.sensor_id][f"true_{name}_{unit}"] = bias.true / size
+    objects = {
+        orbit.object_id: {
+            "error_before_m": orbit.before_m,
+            "error_after_m": orbit.after_m,
+            "position_sigma_m": orbit.sigma_m,
+        }
+        for orbit in outcome.score.orbits
+    }
+    return {"objects": objects, "sensors": sensors}
