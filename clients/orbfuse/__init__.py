@@ -19,6 +19,7 @@ _HOMES = {
     "data_status": "orbfuse._api.data",
     "fuse": "orbfuse._api.fuse",
     "iod": "orbfuse._api.iod",
+    "passes": "orbfuse._api.passes",
     "propagate": "orbfuse._api.propagate",
     "refine": "orbfuse._api.refine",
     "residuals": "orbfuse._api.residuals",

@@ -260,7 +260,7 @@ class Solver:
         variances = variances + np.vecdot(coupling @ step.covariance, coupling)
         return Solution(
             vector=step.vector,
-            covariance=step.covariance,
+            covariance=step.covariance + self.prior.doubt(step.vector, step.covariance),
             prior_sigmas=step.prior_sigmas,
             cost=step.cost,
             converged=bool(settled),

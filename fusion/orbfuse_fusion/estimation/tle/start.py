@@ -64,6 +64,16 @@ class ElementPrior:
         """Return the share of its pull that the prior keeps on each component."""
         return np.asarray(_KNEE / np.maximum(np.bincount(_GROUP, whitened**2), _KNEE))[_GROUP]
 
+    def doubt(self, vector: Floats, covariance: Floats) -> Floats:
+        """Return what to add to a fit's covariance because the prior has proved wrong.
+
+        If it is far off in one group, it may be as far off in those that the data cannot check.
+        """
+        weights = self.weights(self.whiten(vector))
+        feared = np.where(_GROUP > 0, self.distances(vector)[1:].max() ** 2 / _KNEE / 4, 0.0)
+        gain = covariance @ np.linalg.inv(self.root).T * weights
+        return np.asarray(gain * np.maximum(feared - 1 / weights, 0.0) @ gain.T)
+
     def cost(self, vector: Floats) -> float:
         """Return the prior's part of the chi-square."""
         squares = self.distances(vector) ** 2

@@ -72,6 +72,11 @@ def judge(fit: TleFit, object_id: str, prior_states: Floats | None) -> Verdict:
             f"the orbit lies {distances.max():.0f} sigmas from the prior, and there are too few "
             "tracks to confirm it"
         )
+    elif distances.max() > _CONTRADICTED[0] and set(held_to_prior(fit)) - {"bstar"}:
+        doubts.append(
+            f"the orbit lies {distances.max():.0f} sigmas from the prior, yet rests on that prior "
+            "for some of its elements"
+        )
     reason = "; ".join(doubts)
     reason = reason[:1].upper() + reason[1:]
     if prior_states is not None and not _improves(fit, prior_states):

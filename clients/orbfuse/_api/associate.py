@@ -1,0 +1,42 @@
+"""``orbfuse.associate``."""
+
+from typing import Any
+
+from orbfuse._api._files import PathLike, Paths, load_inputs
+from orbfuse_ccsds import OrbfuseError
+from orbfuse_fusion.jobs import associate as job
+from orbfuse_fusion.jobs.parallel import Progress
+from orbfuse_fusion.jobs.settings import Settings
+
+
+def associate(
+    tracking: Paths,
+    *,
+    prior: Paths,
+    sensors: PathLike,
+    config: PathLike | Settings | None = None,
+    space_weather: PathLike | None = None,
+    progress: Progress | None = None,
+) -> dict[str, Any]:
+    """Rank the catalogue's objects for each track, and return what ``--json`` prints.
+
+    Args:
+        tracking: Files or folders of measurements. Their labels are not used.
+        prior: The catalogue.
+        sensors: The sensors file.
+        config: A settings file.
+        space_weather: A CelesTrak file, for propagating an orbit that is not a TLE.
+        progress: Called with the number of tracks done and their total.
+    """
+    inputs, _ = load_inputs(
+        tracking,
+        prior=prior,
+        sensors=sensors,
+        config=config,
+        space_weather=space_weather,
+        need_priors=False,
+    )
+    if not inputs.unmatched and not inputs.campaign.measurements:
+        cause = "The tracking holds orbits, and no measurements"
+        raise OrbfuseError("NOTHING_TO_FIT", cause, "Give TDM, CRD or IOD files")
+    return job.associate(inputs, progress=progress)

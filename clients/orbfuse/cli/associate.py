@@ -1,0 +1,54 @@
+"""``orbfuse associate``."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from orbfuse.cli import _options as options
+from orbfuse.cli._output import print_json, print_note, print_table, print_warnings, progress_bar
+
+
+def register(app: typer.Typer) -> None:
+    """Add the command."""
+    app.command("associate", rich_help_panel="Orbits")(associate)
+
+
+def associate(
+    tracking: options.Tracking,
+    prior: options.Priors,
+    sensors: Annotated[Path, typer.Option(metavar="FILE", help="The sites: a CSV file.")],
+    config: options.Config = None,
+    space_weather: options.SpaceWeather = None,
+    as_json: options.Json = False,
+) -> None:
+    """Rank the objects of a catalogue for each track, and say where that is ambiguous."""
+    from orbfuse._api import associate as api
+
+    with progress_bar("Associating") as progress:
+        found = api.associate(
+            tracking,
+            prior=prior,
+            sensors=sensors,
+            config=config,
+            space_weather=space_weather,
+            progress=progress,
+        )
+    print_warnings(found["warnings"])
+    if as_json:
+        print_json(found)
+        return
+    headings = ["Start (UTC)", "Sensor", "Label", "Status", "Candidates"]
+    rows = (
+        [track["start"], track["sensor"], track["label"], track["status"], _candidates(track)]
+        for track in found["tracks"]
+    )
+    print_table("Tracks", headings, rows)
+    statuses = Counter(track["status"] for track in found["tracks"])
+    print_note(f"Tracks: {', '.join(f'{n} {status}' for status, n in sorted(statuses.items()))}.")
+
+
+def _candidates(track: dict[str, Any]) -> str | None:
+    likely = [entry for entry in track["candidates"] if entry["probability"] >= 0.01]
+    return ", ".join(f"{entry['object']} ({entry['probability']:.0%})" for entry in likely) or None

@@ -1,0 +1,1 @@
+"""Orbits of objects that have no prior."""
