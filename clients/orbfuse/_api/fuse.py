@@ -1,10 +1,9 @@
 """``orbfuse.fuse``."""
 
 from concurrent.futures import Executor
-from pathlib import Path
 
 from orbfuse._api._files import PathLike, Paths, load_inputs
-from orbfuse._api._result import Result, write_whole
+from orbfuse._api._result import Result, writer
 from orbfuse_fusion.jobs import fuse as job
 from orbfuse_fusion.jobs.parallel import Progress
 from orbfuse_fusion.jobs.settings import Settings
@@ -51,17 +50,12 @@ def fuse(
         space_weather=space_weather,
     )
 
-    def write(name: str, text: str) -> None:
-        folder = Path(stream_to or "")
-        folder.mkdir(parents=True, exist_ok=True)
-        write_whole(folder / name, text)
-
     result = job.fuse(
         inputs,
         settings,
         method=method,
         executor=executor,
         progress=progress,
-        write=None if stream_to is None else write,
+        write=None if stream_to is None else writer(stream_to),
     )
     return Result(result, inputs.campaign.environment.earth)

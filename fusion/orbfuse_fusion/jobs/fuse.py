@@ -9,7 +9,7 @@ import numpy as np
 
 from orbfuse_ccsds.errors import OrbfuseError, Problem
 from orbfuse_fusion.arrays import Ints
-from orbfuse_fusion.estimation.results import OrbitEstimate, Residuals
+from orbfuse_fusion.estimation.results import Residuals
 from orbfuse_fusion.estimation.uskf.calibration import Bias, Calibration
 from orbfuse_fusion.estimation.uskf.grouping import choose_group
 from orbfuse_fusion.exchange.file_names import file_stems
@@ -26,7 +26,6 @@ from orbfuse_fusion.measurements.table import Measurements
 Method = Literal["uskf", "batch"]
 Writer = Callable[[str, str], None]
 
-_ABRIDGED_ROWS = 24
 _NO_ROWS = np.empty(0, dtype=np.int64)
 
 
@@ -114,20 +113,7 @@ def _fuse_one(task: _Task) -> _Outcome:
         return _Outcome(result)
     oem = object_product(result, name, "oem", task.inputs.campaign.environment.earth)
     return _Outcome(
-        replace(result, objects={name: replace(found, orbit=_abridged(found.orbit))}), oem
-    )
-
-
-def _abridged(orbit: OrbitEstimate) -> OrbitEstimate:
-    spread = np.linspace(0, len(orbit.tai_ns) - 1, _ABRIDGED_ROWS).astype(np.int64)
-    rows = np.union1d(spread, [orbit.epoch_index])
-    return replace(
-        orbit,
-        tai_ns=orbit.tai_ns[rows],
-        states=orbit.states[rows],
-        covariances=orbit.covariances[rows],
-        epoch_index=int(np.searchsorted(rows, orbit.epoch_index)),
-        abridged=True,
+        replace(result, objects={name: replace(found, orbit=found.orbit.abridge())}), oem
     )
 
 

@@ -134,7 +134,7 @@ class ObjectAccount:
     ) -> Iterator[Problem]:
         member, name = self._member, self._member.id
         if member.beginning.contradiction:
-            cause = member.beginning.contradiction
+            cause = f"{name}: {member.beginning.contradiction}"
             yield Problem(reason="PRIOR_CONTRADICTED", cause=cause, source=member.prior.source)
         for found in manoeuvres:
             size = f" by about {found['delta_v_m_s']:.2g} m/s" if "delta_v_m_s" in found else ""

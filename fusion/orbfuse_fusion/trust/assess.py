@@ -61,7 +61,12 @@ def assess(
         faults: tuple[Fault, ...] = ()
         if len(rows):
             treated = treated_faults(name, calibration, int(table.tai_ns[rows[-1]]))
-            faults = (*treated, *present_faults(residuals, rows, own, settings))
+            undoubted = (
+                rows[calibration.noise_ratios(table.take(rows)) == 1]
+                if calibration.doubts
+                else rows
+            )
+            faults = (*treated, *present_faults(residuals, undoubted, own, settings))
         records.append(_Record(id=name, rows=rows, biases=own, faults=faults))
     verdicts = _Ladder(residuals, records, settings, calibration.group).climb(references)
     return {r.id: _describe(residuals, r, verdicts[r.id], calibration) for r in records}

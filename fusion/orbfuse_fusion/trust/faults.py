@@ -14,7 +14,7 @@ from orbfuse_fusion.estimation.results import BiasEstimate, Residuals
 from orbfuse_fusion.estimation.uskf.calibration import Calibration
 from orbfuse_fusion.measurements.sensors import BiasKind
 from orbfuse_fusion.measurements.table import Observable
-from orbfuse_fusion.trust.metrics import robust_sigma, weighted
+from orbfuse_fusion.trust.metrics import robust_sigma, weighted, without_culprit
 from orbfuse_fusion.trust.settings import TrustSettings
 from orbfuse_fusion.trust.signature import Signature
 from orbfuse_fusion.trust.wording import BIAS_NAMES, OBSERVABLE_NAMES, amount
@@ -65,9 +65,12 @@ def present_faults(
 ) -> Iterator[Fault]:
     """Yield what is still wrong in one sensor's latest residuals; its rows are in time order."""
     table = residuals.measurements
+    if not len(rows):
+        return
     last = int(table.tai_ns[rows[-1]])
     first = np.searchsorted(table.tai_ns[rows], last - round(settings.recovery_hours * 3600e9))
     rows = rows[min(int(first), max(len(rows) - 3 * settings.least_measurements, 0)) :]
+    rows = without_culprit(residuals, rows)
     if len(rows) < settings.least_measurements:
         return
     for kind, bias in biases.items():

@@ -14,6 +14,7 @@ _SPAN_NS = 3600 * SECOND_NS
 _FEWEST_IN_A_SPAN, _MOST_SPANS = 20, 100
 _FEWEST_FOR_A_FIGURE = 5
 _MCREYNOLDS_LIMIT = 3.0
+_CULPRIT_SHARE = 0.7
 _MEDIAN_SIGMAS = float(ndtri(0.75))
 
 
@@ -38,6 +39,21 @@ def weighted(residuals: Residuals, rows: Ints) -> Floats:
     """Return the components of some rows' final residuals, over their declared noise."""
     table = residuals.measurements
     return (residuals.after[rows] / table.sigma[rows, None])[:, : 1 + table.is_angle[rows[0]]]
+
+
+def without_culprit(residuals: Residuals, rows: Ints) -> Ints:
+    """Leave out the one object, or else the one track, that has nearly all a sensor's rejections.
+
+    A sensor's fault shows wherever it looks. This is a manoeuvre, or a wrong label.
+    """
+    table, rejected = residuals.measurements, rows[~residuals.used[rows]]
+    for column in (table.object, table.track) if len(rejected) else ():
+        counts = np.bincount(column[rejected])
+        culprit = column[rows] == counts.argmax()
+        mostly = counts.max() > max(_CULPRIT_SHARE * len(rejected), 2)
+        if mostly and not culprit.all() and counts.max() > culprit.sum() / 4:
+            return rows[~culprit]
+    return rows
 
 
 def scatter_ratio(residuals: Residuals, rows: Ints) -> float | None:

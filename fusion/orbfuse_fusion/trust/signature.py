@@ -80,6 +80,12 @@ class Signature:
         sigmas = np.abs(jumps) / np.sqrt(1 / before + 1 / after) * (np.diff(self.tai_ns) > 0)
         return (int(sigmas.argmax()) + 1, float(sigmas.max())) if len(sigmas) else (0, 0.0)
 
+    def walk(self) -> float:
+        """Return the sigma over one second of a random walk that would follow the residuals."""
+        span_s, slope = max(float(np.ptp(self.tai_ns)) / 1e9, 1.0), self.slope(np.zeros(1))
+        change = abs(slope[0]) * span_s / 86_400 if slope else 0.0
+        return max(change, 1 / self.gain) / math.sqrt(span_s)
+
     def slope(self, course: Floats) -> tuple[float, float] | None:
         """Return the bias's change a day and its sigma, given the value applied to each row."""
         weights, days = self.gains**2, (self.tai_ns - self.tai_ns[0]) / 86_400e9

@@ -16,7 +16,13 @@ from orbfuse_fusion.estimation.uskf.forward import gates
 from orbfuse_fusion.estimation.uskf.solution import Solution
 from orbfuse_fusion.measurements.sensors import BiasKind
 from orbfuse_fusion.measurements.table import Observable
-from orbfuse_fusion.trust.metrics import robust_sigma, scatter_ratio, spans, weighted
+from orbfuse_fusion.trust.metrics import (
+    robust_sigma,
+    scatter_ratio,
+    spans,
+    weighted,
+    without_culprit,
+)
 from orbfuse_fusion.trust.remedies import Blunder, Noise, Promotion, Remedy, Step, bias_at
 from orbfuse_fusion.trust.settings import TrustSettings
 from orbfuse_fusion.trust.signature import Signature
@@ -39,13 +45,20 @@ class Symptom:
         key: Tells it from other symptoms, from one run to the next.
         member: The object most to blame, if an object is.
         row: Its measurement at which the trouble starts.
+        sure_row: The one by which it is beyond doubt; ``None`` if no manoeuvre could cause it.
         remedies: The explanations other than a manoeuvre of that object.
     """
 
     key: tuple[object, ...]
     member: int
     row: int
+    sure_row: int | None = None
     remedies: list[Remedy] = field(default_factory=list)
+
+    @property
+    def is_break(self) -> bool:
+        """Whether it was seen in an object's innovations, not in a sensor's residuals."""
+        return self.key[0] == "break"
 
 
 class Examination:
@@ -71,14 +84,18 @@ class Examination:
             sizes = 1 + self._table.is_angle[rows]
             squares = self._run.verdicts[self._step_of[rows], kernels.CHI_SQUARE]
             excess = np.fmin(squares, np.maximum(limits[sizes], 16.0)) - _ALLOWANCE * sizes
-            for onset in _onsets(excess):
-                found.append((int(self._table.tai_ns[rows[onset]]), place, onset, rows))
-        for _, place, onset, rows in sorted(found, key=lambda entry: entry[:3]):
-            row = int(rows[onset])
-            yield Symptom(key=("break", int(self._table.track[row])), member=place, row=row)
+            for onset, alarm in _climbs(excess).items():
+                found.append(
+                    (self._table.tai_ns[rows[onset]], place, *rows[[onset, alarm]].tolist())
+                )
+        for _, place, row, sure_row in sorted(found):
+            key = "break", int(self._table.track[row])
+            yield Symptom(key=key, member=place, row=row, sure_row=sure_row)
 
     def explanations(self, symptom: Symptom) -> list[Remedy]:
-        """Return the faults of sensors, and the blunders, that could have caused a break."""
+        """Return the faults of sensors, and the blunders, that could have caused a symptom."""
+        if not symptom.is_break:
+            return symptom.remedies
         table, rows = self._table, self._run.group.members[symptom.member].rows
         rows = rows[self._counted[rows]]
         onset = int(np.flatnonzero(rows == symptom.row)[0])
@@ -101,13 +118,13 @@ class Examination:
         for sensor, rows in self._rows_of.items():
             if len(rows) < self._settings.least_measurements:
                 continue
-            found += self._bias_symptoms(sensor)
+            if symptom := self._bias_symptom(sensor):
+                found.append(symptom)
             for observable in np.unique(self._table.observable[rows]).tolist():
                 row = int(rows[self._table.observable[rows] == observable][0])
                 if noise := self._noise_of(row):
                     found.append((0.0, self._symptom(("noise", sensor, observable), row, noise)))
-        for _, symptom in sorted(found, key=lambda entry: -entry[0]):
-            yield symptom
+        yield from (entry[1] for entry in sorted(found, key=lambda entry: -entry[0]))
 
     def signature(self, sensor: str, kind: BiasKind) -> Signature | None:
         """Return how one bias shows in the residuals, as they are weighted."""
@@ -115,35 +132,47 @@ class Examination:
         rows = rows[self._counted[rows]]
         return Signature.of(self._solution.residuals, rows, kind, self._run.sigmas)
 
-    def _bias_symptoms(self, sensor: str) -> list[tuple[float, Symptom]]:
-        """Return at most one symptom, in which all the sensor's kinds of bias compete."""
-        strongest, row = 0.0, -1
-        remedies: list[Remedy] = []
+    def _bias_symptom(self, sensor: str) -> tuple[float, Symptom] | None:
+        """Return how strongly a sensor's biases look wrong, with the likeliest kinds competing."""
+        found: list[tuple[float, Signature, int, list[Remedy]]] = []
         for kind in BiasKind:
             if (signature := self.signature(sensor, kind)) is None:
                 continue
             offset, (place, split) = abs(signature.offset) / signature.error, signature.split()
             mode = self._sensors.biases[bias_at(self._sensors, sensor, kind, EVER)].mode
             if offset > OFFSET_SIGMAS and mode != "consider":
-                remedies += self._changes(sensor, kind, signature, 0)
+                found.append((offset, signature, 0, self._changes(sensor, kind, signature, 0)))
             # Within one track, a small change cannot be told from errors that are correlated.
             if split > _SPLIT_SIGMAS and np.ptp(self._table.track[signature.rows]):
-                remedies += self._changes(sensor, kind, signature, place)
-                span_s = max(float(np.ptp(signature.tai_ns)) / 1e9, 1.0)
-                remedies.append(Promotion(sensor, kind, 0.0, signature.size(place) / span_s**0.5))
-            if remedies and max(offset, split) > strongest:
-                strongest, row = max(offset, split), self._most_pulling(signature, place)
-        return [(strongest, self._symptom(("bias", sensor), row, remedies))] if remedies else []
+                drift = Promotion(sensor, kind, 0.0, signature.walk())
+                found.append(
+                    (
+                        split,
+                        signature,
+                        place,
+                        [*self._changes(sensor, kind, signature, place), drift],
+                    )
+                )
+        if not found:
+            return None
+        found.sort(key=lambda entry: -entry[0])
+        strength, signature, place, _ = found[0]
+        remedies = [r for sigmas, _, _, own in found if sigmas > strength / 2 for r in own]
+        # A manoeuvre competes if most of the offset lies on one object.
+        rows = signature.rows[place:]
+        pulls = np.abs(
+            np.bincount(self._table.object[rows], np.clip(signature.pulls[place:], -4, 4))
+        )
+        row = int(rows[np.argmax(self._table.object[rows] == pulls.argmax())])
+        sure_row = row if pulls.max() > pulls.sum() / 2 else None
+        remedies += self._noise_of(row)
+        return strength, self._symptom(("bias", sensor), row, remedies, sure_row)
 
-    def _symptom(self, key: tuple[object, ...], row: int, remedies: list[Remedy]) -> Symptom:
-        member = int(self._run.steps.member[self._step_of[row]])
-        return Symptom(key=key, member=member, row=row, remedies=list(dict.fromkeys(remedies)))
-
-    def _most_pulling(self, signature: Signature, first: int) -> int:
-        """Return the first row, from one on, of the object that is most offset from then."""
-        objects, pulls = self._table.object[signature.rows[first:]], signature.pulls[first:]
-        worst = np.abs(np.bincount(objects, np.clip(pulls, -4, 4))).argmax()
-        return int(signature.rows[first:][np.argmax(objects == worst)])
+    def _symptom(
+        self, key: tuple[object, ...], row: int, remedies: list[Remedy], sure_row: int | None = None
+    ) -> Symptom:
+        member, distinct = int(self._run.steps.member[self._step_of[row]]), dict.fromkeys(remedies)
+        return Symptom(key=key, member=member, row=row, sure_row=sure_row, remedies=list(distinct))
 
     def _changes(
         self, sensor: str, kind: BiasKind, signature: Signature, place: int
@@ -178,7 +207,7 @@ class Examination:
         table, residuals = self._table, self._solution.residuals
         sensor, observable = table.sensors[table.sensor[row]].id, Observable(table.observable[row])
         rows = self._rows_of[sensor]
-        rows = rows[table.observable[rows] == observable]
+        rows = without_culprit(residuals, rows[table.observable[rows] == observable])
         if len(rows) < self._settings.least_measurements:
             return []
         parts = spans(table.tai_ns, rows)
@@ -216,17 +245,17 @@ class Examination:
         return tuple(doubts)
 
 
-def _onsets(excess: Floats) -> list[int]:
-    """Return where each climb of the cumulative sum that reaches the alarm began."""
+def _climbs(excess: Floats) -> dict[int, int]:
+    """Return where the cumulative sum reaches the alarm, by where that climb began."""
     sums = np.concatenate([[0.0], np.cumsum(excess)])
     if (sums - np.minimum.accumulate(sums)).max() <= _ALARM:
-        return []
-    onsets, total, start = [], 0.0, 0
+        return {}
+    alarms, total, start = dict[int, int](), 0.0, 0
     for index, value in enumerate(excess.tolist()):
         if total <= 0:
             total, start = 0.0, index
         # The cap lets the sum come down soon after the trouble has passed.
         total = min(total + value, 1.5 * _ALARM)
-        if total > _ALARM and start not in onsets[-1:]:
-            onsets.append(start)
-    return onsets
+        if total > _ALARM:
+            alarms.setdefault(start, index)
+    return alarms

@@ -126,6 +126,11 @@ class Calibration:
         biases = (replace(b, mode="consider") if b.mode == "estimate" else b for b in self.biases)
         return replace(self, biases=tuple(biases))
 
+    def as_estimated(self) -> Self:
+        """Return this for a filter that estimates the considered biases too."""
+        biases = (replace(b, mode="estimate") if b.mode == "consider" else b for b in self.biases)
+        return replace(self, biases=tuple(biases))
+
     def locate(self, table: Measurements) -> tuple[Ints, Floats]:
         """Return each row's biases: their places (n, 3) by `KINDS`, or -1; their values (n, 5)."""
         places, values = np.full((len(table), 3), -1), known_biases(table)[table.sensor]

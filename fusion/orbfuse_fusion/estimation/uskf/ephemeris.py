@@ -36,6 +36,16 @@ def ephemeris(run: Run, smoothed: Smoothed, place: int) -> OrbitEstimate:
         beyond = beyond[: len(reached[0])]
         states[beyond], covariances[beyond] = reached
 
+    seen = np.unique(run.group.geometry.tai_ns[member.rows])
+    for burn in progress.burns if len(seen) > 1 else ():
+        # The path across an unknown burn is linear in it, and so misses the orbit's curvature.
+        spanned = (times[-1] > nodes) & (burn.first_tai_ns < nodes) & (nodes < burn.last_tai_ns)
+        gap = np.clip(np.searchsorted(seen, nodes[spanned]), 1, len(seen) - 1)
+        share = np.diff(seen)[gap - 1] / (burn.last_tai_ns - burn.first_tai_ns)
+        lead_m = 3 * burn.sigma_m_s * np.sqrt(share) * np.diff(seen)[gap - 1] / 1e9
+        miss_m = lead_m**2 / (2 * np.linalg.norm(states[spanned, :3], axis=1))
+        covariances[spanned, :3, :3] += miss_m[:, None, None] ** 2 * np.eye(3)
+
     rows = np.searchsorted(nodes, evaluation_times(member.grid))
     kept = np.isfinite(states[rows, 0])
     radiation, drag = smoothed.states[steps[-1], 6:].tolist()

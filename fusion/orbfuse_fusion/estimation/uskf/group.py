@@ -76,6 +76,13 @@ class Member:
         """The object's id."""
         return self.prior.identity.id
 
+    def until(self, tai_ns: int, row_tai_ns: Ints) -> Self:
+        """Return the member without its data after a time, given the time of each table row."""
+        keep, reference = row_tai_ns[self.rows] <= tai_ns, self.reference
+        if reference is not None:
+            reference = _points(reference, reference.tai_ns <= tai_ns + _REFERENCE_MARGIN_NS)
+        return replace(self, rows=self.rows[keep], doubted=self.doubted[keep], reference=reference)
+
 
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False)
 class Group:
@@ -222,11 +229,15 @@ def _useful_part(reference: Reference | None, group: Group) -> Reference | None:
         keep &= times >= group.resume.tai_ns
     elif len(tags):
         keep &= times >= min(tags.min(), times[-1]) - _REFERENCE_MARGIN_NS
+    return _points(reference, keep)
+
+
+def _points(reference: Reference, keep: Bools) -> Reference | None:
     if not keep.any():
         return None
     return replace(
         reference,
-        tai_ns=times[keep],
+        tai_ns=reference.tai_ns[keep],
         position_m=reference.position_m[keep],
         covariance_m2=reference.covariance_m2[keep],
     )
