@@ -19,7 +19,7 @@ _XML_ROOT = re.compile(rf"<(\w+:)?(NDM|{'|'.join([*KINDS, *OTHER_KINDS])})\b", r
 # The first line that matches one of these tells the format.
 _SIGNS = {
     "kvn": re.compile(r"CCSDS_\w+_VERS|META_START|(CREATION_DATE|ORIGINATOR)\s*=", re.IGNORECASE),
-    "csv": re.compile(r"(?=.*\bEPOCH\b).*\bRA[_ ]OF[_ ]ASC[_ ]NODE\b", re.IGNORECASE),
+    "csv": re.compile(r"(?![\[{])(?=.*\bEPOCH\b).*\bRA[_ ]OF[_ ]ASC[_ ]NODE\b", re.IGNORECASE),
     "xml": re.compile(rf"(<\?xml[^>]*>\s*)?{_XML_ROOT.pattern}", re.IGNORECASE),
     "tle": tle.LOOKS_LIKE_LINE,
     "iod": iod.LOOKS_LIKE_LINE,

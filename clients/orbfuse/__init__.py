@@ -16,15 +16,20 @@ _HOMES = {
     "Client": "orbfuse.client",
     "Result": "orbfuse._api._result",
     "associate": "orbfuse._api.associate",
+    "convert": "orbfuse._api.convert",
     "data_status": "orbfuse._api.data",
+    "detect": "orbfuse._api.detect",
     "fuse": "orbfuse._api.fuse",
     "iod": "orbfuse._api.iod",
     "passes": "orbfuse._api.passes",
     "propagate": "orbfuse._api.propagate",
+    "radar_simulate": "orbfuse._api.radar",
+    "radar_study": "orbfuse._api.radar",
     "refine": "orbfuse._api.refine",
     "residuals": "orbfuse._api.residuals",
     "simulate": "orbfuse._api.simulate",
     "update_data": "orbfuse._api.data",
+    "validate": "orbfuse._api.validate",
 }
 
 __all__ = ["Client", "OrbfuseError"]

@@ -16,7 +16,7 @@ from orbfuse_ccsds.messages.common import Header, UserDefined
 from orbfuse_ccsds.messages.omm import Omm
 from orbfuse_ccsds.reader.blocks import USER_PREFIX, Draft, build_single, single_layout
 from orbfuse_ccsds.table import read_table
-from orbfuse_ccsds.writer.entries import comment_lines, entries_of
+from orbfuse_ccsds.writer.entries import comment_lines, entries_of, plain
 from orbfuse_ccsds.writer.mend import data_blocks
 
 _BLOCKS, _PLACE = single_layout(Omm)
@@ -53,7 +53,7 @@ def _message(record: Mapping[str, str], line: int, log: Log) -> Message:
         if block not in drafts:
             drafts[block] = Draft(block, context, line)
         full = name if name in _TABLE else USER_PREFIX + name.removeprefix(USER_PREFIX)
-        drafts[block].add(full, given[name], line)
+        drafts[block].add(plain(full), given[name], line)
     return build_single(context, list(drafts.values()))
 
 

@@ -236,7 +236,7 @@ def _format(omm: Omm) -> tuple[str, str]:
     if xp and (tle.bstar_per_earth_radius or tle.mean_motion_ddot_rev_day3):
         raise _Unfit("they mix the drag terms of SGP4 and SGP4-XP")
     kind = _XP if xp else tle.ephemeris_type or 0
-    classification = (tle.classification_type or "U")[0].upper()
+    classification = (tle.classification_type or "U").upper()[0]
     if not 0 <= kind <= 9 or not "A" <= classification <= "Z":
         raise _Unfit("EPHEMERIS_TYPE is not a digit, or CLASSIFICATION_TYPE not a letter")
     number = _alpha5(tle.norad_cat_id)

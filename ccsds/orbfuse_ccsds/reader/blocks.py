@@ -32,7 +32,11 @@ class Draft:
     def add(self, name: str, text: str, line: int | None, unit: str = "") -> None:
         """Take one keyword and the text of its value."""
         log = self.context.log
-        if self.block is UserDefined and name.startswith(USER_PREFIX) and name != USER_PREFIX:
+        if (
+            self.block is UserDefined
+            and name.startswith(USER_PREFIX)
+            and name.strip() != USER_PREFIX
+        ):
             self._position = 0
             self._keep(name, text, line)
             return

@@ -14,6 +14,7 @@ from orbfuse_ccsds.reader.blocks import USER_PREFIX
 from orbfuse_ccsds.reader.values import parse_value
 
 UNKNOWN = "UNKNOWN"
+_JOINERS = "\u200c\u200d"  # Invisible, yet part of the spelling in some scripts.
 
 
 class Entry(NamedTuple):
@@ -26,7 +27,9 @@ class Entry(NamedTuple):
 
 def plain(text: str) -> str:
     """Return text that stays on its line: whatever is not printable becomes a blank."""
-    return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() or c in _JOINERS else " " for c in text)
 
 
 def comment_lines(comments: tuple[str, ...]) -> list[str]:
