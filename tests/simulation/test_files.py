@@ -74,7 +74,7 @@ LISTED = """
 start = 2000-06-28
 duration_hours = 12
 forces = { gravity_degree = 8, drag = false }
-objects = [{ tle_file = "sets.tle" }]
+objects = [{ tle_file = "sets.tle", count = 2 }]
 sensors = [{ id = "R", kind = "radar", latitude_deg = 0, longitude_deg = 0, range_sigma_m = 10 }]
 """
 
@@ -145,6 +145,7 @@ def test_objects_from_a_file_follow_sgp4(tmp_path):
     (tmp_path / "scenario.toml").write_text(LISTED)
     run = run_scenario(tmp_path / "scenario.toml")
     assert list(run.truth.orbits) == ["5"]
+    assert run.warnings[0].cause == "Only 1 of 2 objects can be had"
     assert "28872" in run.warnings[-1].cause
     tai_ns = run.scenario.tai_ns(12)
     mjd, of_day = from_tai_ns(tai_ns, "UTC")

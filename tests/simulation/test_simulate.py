@@ -194,6 +194,7 @@ def test_what_is_never_seen_is_named():
         ([GEO, GEO | {"id": "090002"}], [RADAR], "OBJECT_REPEATED"),
         ([GEO], [RADAR | {"objects": [7]}], "OBJECT_UNKNOWN"),
         ([GEO], [RADAR | {"max_range_km": 3000}], "NOTHING_SEEN"),
+        ([GEO], [RADAR | {"time_bias_s": 1e8}], "BIAS_TOO_LARGE"),
         ([LOW | {"elements": {"semi_major_axis_km": 6400}}], [RADAR], "ORBIT_DECAYED"),
     ],
 )
@@ -209,6 +210,8 @@ def test_scenario_that_cannot_run_is_refused(objects, sensors, reason):
         ([LOW | GEO], [RADAR], "exactly one of"),
         ([LOW | {"elements": {"semi_major_axis_km": 700}}], [RADAR], "underground"),
         ([GEO | {"id": "A\nB"}], [RADAR], "one line"),
+        ([GEO | {"id": "UNKNOWN"}], [RADAR], "no name"),
+        ([GEO | {"prior": {"position_sigma_m": 1e300}}], [RADAR], "less than"),
         ([GEO], [TELESCOPE | {"range_sigma_m": 1}], "no other noise"),
         ([GEO], [TELESCOPE | {"range_bias_m": 1}], "acts on nothing"),
         ([GEO], [RADAR | {"time_bias_s": [1, 2]}], "pair"),

@@ -64,6 +64,9 @@ def actors(
         return
     catalogue = Catalogue(file, {}, earth)
     ids = catalogue.ids
+    if not ids:
+        cause, remedy = "The tle_file holds no orbit", "Give a file of TLEs or OMMs"
+        raise OrbfuseError("NOT_AN_ELEMENT_SET", cause, remedy, str(plan.tle_file))
     if plan.id is not None:
         if (found := catalogue.find(plan.id)) is None:
             cause = f"The scenario's object {plan.id} is not in this file"
@@ -202,7 +205,7 @@ def _listed(plan: ObjectPlan, listed: Prior, start_tai_ns: int, earth: Earth) ->
 
 def _state(plan: ObjectPlan, start_tai_ns: int, earth: Earth) -> Floats:
     if plan.state is not None:
-        return 1e3 * np.array([*plan.state.position_km, *plan.state.velocity_km_s])
+        return np.asarray(1e3 * np.array([*plan.state.position_km, *plan.state.velocity_km_s]))
     if (given := plan.elements) is not None:
         angles = np.radians(
             [given.inclination_deg, given.ascending_node_deg, given.argument_of_perigee_deg]

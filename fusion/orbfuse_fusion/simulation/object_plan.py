@@ -4,24 +4,25 @@ import math
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import (
-    AfterValidator,
-    BeforeValidator,
-    Field,
-    NonNegativeFloat,
-    PositiveFloat,
-    model_validator,
-)
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from orbfuse_fusion.earth.constants import EARTH_RADIUS_M
+from orbfuse_fusion.exchange.identity import key
 from orbfuse_fusion.section import Section
 
-Vector = tuple[float, float, float]
+# No figure of a scenario is larger than this, which keeps the arithmetic finite.
+_LARGEST = 1e9
+Number = Annotated[float, Field(ge=-_LARGEST, le=_LARGEST)]
+NonNegative = Annotated[float, Field(ge=0, le=_LARGEST)]
+Positive = Annotated[float, Field(gt=0, le=_LARGEST)]
+Vector = tuple[Number, Number, Number]
 
 
 def _fit_for_a_message(name: str) -> str:
     if not name or name != " ".join(name.split()) or not name.isprintable():
         raise ValueError("a name must be printable text on one line, without spare spaces")
+    if not key(name):
+        raise ValueError("in a message, this means that there is no name")
     return name
 
 
@@ -67,7 +68,7 @@ class State(Section):
 class Burn(Section):
     """A manoeuvre that the fit is not told of."""
 
-    at_hours: NonNegativeFloat
+    at_hours: NonNegative
     delta_v_rtn_m_s: Vector
     duration_s: float = Field(default=0.0, ge=0, le=1e8)
 
@@ -83,7 +84,7 @@ class ReferencePlan(Section):
     """A precise ephemeris that the fit is given; the noise is on each axis."""
 
     step_s: float = Field(default=900.0, ge=1, le=86_400)
-    sigma_m: PositiveFloat = 0.05
+    sigma_m: Positive = 0.05
 
 
 class PriorPlan(Section):
@@ -94,8 +95,8 @@ class PriorPlan(Section):
     """
 
     format: Literal["opm", "tle"] = "opm"
-    position_sigma_m: PositiveFloat = 500.0
-    velocity_sigma_m_s: PositiveFloat = 0.05
+    position_sigma_m: Positive = 500.0
+    velocity_sigma_m_s: Positive = 0.05
     coefficient_sigma: float = Field(default=0.1, ge=0, le=3)
     position_error_m: Vector | None = None
     velocity_error_m_s: Vector | None = None

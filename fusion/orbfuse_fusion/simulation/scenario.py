@@ -13,7 +13,7 @@ from orbfuse_fusion.simulation.object_plan import ObjectPlan
 from orbfuse_fusion.simulation.sensor_plan import SensorPlan, Site
 
 
-def _utc_text(given: object) -> str:
+def utc_text(given: object) -> str:
     """Take a TOML date or text. A date without an offset is UTC."""
     if isinstance(given, datetime.datetime) and given.tzinfo is not None:
         given = given.astimezone(datetime.UTC)
@@ -48,7 +48,7 @@ class TruthPlan(Section):
 class Scenario(Section):
     """A whole scenario file. ``forces`` is what the fit is told."""
 
-    start: Annotated[str, BeforeValidator(_utc_text)]
+    start: Annotated[str, BeforeValidator(utc_text)]
     duration_hours: float = Field(gt=0, le=24 * 366)
     seed: int = Field(default=0, ge=0)
     forces: ForceSettings = ForceSettings()

@@ -3,7 +3,7 @@
 import math
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveFloat, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from orbfuse_fusion.measurements.sensors import (
     ARCSECOND_RAD,
@@ -14,16 +14,20 @@ from orbfuse_fusion.measurements.sensors import (
     Sensor,
 )
 from orbfuse_fusion.section import Section
-from orbfuse_fusion.simulation.object_plan import Name
+from orbfuse_fusion.simulation.object_plan import Name, NonNegative, Number, Positive
 
 _GREEN_LASER_NM = 532.0
+
+
+def _pair(given: object) -> object:
+    return given if isinstance(given, list | tuple) else (given, given)
 
 
 class Step(Section):
     """A sudden change of a bias."""
 
-    at_hours: NonNegativeFloat
-    by: float
+    at_hours: NonNegative
+    by: Number
 
 
 class BiasPlan(Section):
@@ -37,12 +41,12 @@ class BiasPlan(Section):
         declared: What the sensors file says, as do ``sigma`` and ``mode``.
     """
 
-    value: float | tuple[float, float] | None = None
-    drift_per_day: float = 0.0
-    walk_per_day: NonNegativeFloat = 0.0
+    value: Annotated[tuple[Number, Number], BeforeValidator(_pair)] | None = None
+    drift_per_day: Number = 0.0
+    walk_per_day: NonNegative = 0.0
     steps: tuple[Step, ...] = ()
-    declared: float = 0.0
-    sigma: PositiveFloat | None = None
+    declared: Number = 0.0
+    sigma: Positive | None = None
     mode: BiasMode | None = None
 
     def prior(self, unit: float) -> BiasPrior:
@@ -94,20 +98,20 @@ class SensorPlan(Site):
     kind: Literal["telescope", "laser", "radar"]
     transmitter: Site | None = None
     angle_sigma_arcsec: float | None = Field(default=None, gt=0, le=36_000)
-    range_sigma_m: PositiveFloat | None = None
-    range_rate_sigma_m_s: PositiveFloat | None = None
-    noise_scale: NonNegativeFloat = 1.0
+    range_sigma_m: Positive | None = None
+    range_rate_sigma_m_s: Positive | None = None
+    noise_scale: NonNegative = 1.0
     outlier_share: float = Field(default=0.0, ge=0, le=1)
-    outlier_sigmas: PositiveFloat = 30.0
+    outlier_sigmas: Positive = 30.0
     angle_reduction: Literal["geometric", "stellar"] = "geometric"
     atmosphere_removed: bool = False
     wavelength_nm: float | None = Field(default=None, ge=300, le=2000)
     objects: tuple[Name, ...] | None = None
     min_elevation_deg: float = Field(default=15.0, ge=0, lt=90)
-    max_range_km: PositiveFloat | None = None
+    max_range_km: Positive | None = None
     max_sun_elevation_deg: float | None = Field(default=None, ge=-90, le=90)
-    from_hours: NonNegativeFloat = 0.0
-    until_hours: PositiveFloat | None = None
+    from_hours: NonNegative = 0.0
+    until_hours: Positive | None = None
     step_s: float = Field(default=60.0, ge=0.001, le=1e7)
     track_s: float | None = Field(default=None, gt=0, le=1e8)
     revisit_s: float | None = Field(default=None, gt=0, le=1e8)
@@ -144,7 +148,7 @@ class SensorPlan(Site):
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
         others = (self.time_bias_s, self.range_bias_m, self.range_rate_bias_m_s)
-        if any(isinstance(bias.value, tuple) for bias in others):
+        if any(bias.value and bias.value[0] != bias.value[1] for bias in others):
             raise ValueError("only an angle bias can be a pair")
         if self.revisit_s is not None and (self.track_s or math.inf) > self.revisit_s:
             raise ValueError("revisit_s needs a track_s that is no longer than it")

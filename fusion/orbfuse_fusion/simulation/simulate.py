@@ -21,6 +21,7 @@ from orbfuse_fusion.simulation.schedule import Schedule
 from orbfuse_fusion.simulation.truth import Chance, Dice, TrueBiases, TrueOrbit, Truth
 
 _NAMED_IN_A_WARNING = 5
+_WORST_CLOCK_S = 86_400
 
 
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False)
@@ -55,6 +56,7 @@ def simulate(
     listed = [(files or {})[plan.tle_file] if plan.tle_file else () for plan in scenario.objects]
     plans = list(zip(scenario.objects, listed, strict=True))
     total = sum(1 if plan.id else plan.count or len(file) for plan, file in plans)
+    short: list[Problem] = []
     for plan, file in plans:
         before = len(stage.orbits)
         for actor in cast.actors(
@@ -65,7 +67,13 @@ def simulate(
                 progress(len(stage.orbits), total)
             if len(stage.orbits) - before == plan.count:
                 break
-    return stage.finish()
+        else:
+            if plan.count:
+                cause = f"Only {len(stage.orbits) - before:,} of {plan.count:,} objects can be had"
+                short.append(
+                    Problem(reason="OBJECTS_TOO_FEW", cause=cause, source=str(plan.tle_file))
+                )
+    return stage.finish(short)
 
 
 class _Stage:
@@ -130,6 +138,9 @@ class _Stage:
         true_tai_ns = tai_ns.copy()
         for index in np.unique(sensor):
             clock_s = self.biases[index].of(BiasKind.TIME, tai_ns[sensor == index])
+            if np.abs(clock_s).max() > _WORST_CLOCK_S:
+                cause = f"The clock of {self.scenario.sensors[index].id} is off by over a day"
+                raise OrbfuseError("BIAS_TOO_LARGE", cause, "Give its time bias in seconds")
             true_tai_ns[sensor == index] -= np.rint(clock_s * 1e9).astype(np.int64)
         states = _between(orbit, grid, flown, np.append(true_tai_ns, tai_ns.max()))
         self.final[object_id] = int(tai_ns.max()), states[-1].copy()
@@ -145,7 +156,7 @@ class _Stage:
         )
         self._tracks += len(tracks)
 
-    def finish(self) -> Simulation:
+    def finish(self, warnings: list[Problem]) -> Simulation:
         """Measure all that was seen."""
         self._check_targets()
         if not self.looks:
@@ -172,7 +183,7 @@ class _Stage:
                 environment=self.environment,
             ),
             truth=Truth(orbits=self.orbits, final=self.final, biases=biases, outliers=outliers),
-            warnings=tuple(self._warnings(set(np.unique(looks.sensor).tolist()))),
+            warnings=(*warnings, *self._warnings(set(np.unique(looks.sensor).tolist()))),
         )
 
     def _check_targets(self) -> None:
@@ -186,7 +197,7 @@ class _Stage:
             self.scenario.start_tai_ns, self.scenario.end_tai_ns
         )
         if self.skipped:
-            cause = f"{len(self.skipped)} listed objects cannot be flown, such as this. "
+            cause = f"Left out {len(self.skipped):,} of the listed objects, which cannot be flown. "
             found.append(Problem(reason="OBJECTS_SKIPPED", cause=cause + self.skipped[0].cause))
         remedy = "Check the elevation and range limits, the lighting and the span"
         if unseen := [name for name in self.orbits if name not in self.final]:

@@ -119,8 +119,8 @@ class TrueBiases:
         elapsed_ns = as_times(tai_ns) - self.start_tai_ns
         (plan, unit), random = self.plan.bias(kind), self.dice(Chance.BIAS, kind)
         drawn = plan.declared + (plan.sigma or 0.0) * random.standard_normal()
-        given = plan.value[kind - BiasKind.ANGLE_1] if isinstance(plan.value, tuple) else plan.value
-        values = (drawn if given is None else given) + plan.drift_per_day * (elapsed_ns / DAY_NS)
+        start = drawn if plan.value is None else plan.value[kind == BiasKind.ANGLE_2]
+        values = start + plan.drift_per_day * (elapsed_ns / DAY_NS)
         for step in plan.steps:
             values += step.by * (elapsed_ns >= round(step.at_hours * 3600e9))
         if plan.walk_per_day:
