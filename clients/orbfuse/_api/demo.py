@@ -85,7 +85,7 @@ def demo(out: Path, seed: int | None, say: Callable[[str], None]) -> Outcome:
             for kind in FORMATS
         }
 
-    orbits = (_orbit_score(run, name, pulled[f"pulled/{name}.oem"]) for name in run.truth.final)
+    orbits = (_orbit_score(run, name, pulled[f"pulled/{name}.opm"]) for name in run.truth.final)
     score = Score(biases=tuple(_bias_scores(run, sensors)), orbits=tuple(orbits))
     texts = {
         "report.html": render(result, score),
@@ -115,19 +115,19 @@ def _bias_scores(run: Simulation, sensors: Sensors) -> Iterator[BiasScore]:
                 )
 
 
-def _orbit_score(run: Simulation, object_id: str, oem: str) -> OrbitScore:
-    tai_ns, true = run.truth.final[object_id]
+def _orbit_score(run: Simulation, object_id: str, opm: str) -> OrbitScore:
     prior, environment = run.campaign.priors[object_id], run.campaign.environment
+    after = Catalogue(read_bytes(opm.encode()).messages, {}, environment.earth).prior(object_id)
+    assert after.covariance is not None
+    tai_ns = after.epoch_tai_ns
+    true = run.truth.orbits[object_id].states(tai_ns)[0]
     before = prior_trajectory(prior, environment, tai_ns, tai_ns).states(np.array([tai_ns]))[0]
-    catalogue = Catalogue(read_bytes(oem.encode()).messages, {}, environment.earth)
-    after = catalogue.prior(object_id).ephemeris
-    assert after is not None
     return OrbitScore(
         object_id=object_id,
         name=prior.identity.name + " (reference)" * (object_id in run.campaign.references),
         before_m=float(np.linalg.norm((before - true)[:3])),
-        after_m=float(np.linalg.norm((after.states(tai_ns)[0] - true)[:3])),
-        sigma_m=float(np.sqrt(np.trace(after.covariances(tai_ns)[0, :3, :3]))),
+        after_m=float(np.linalg.norm((after.state - true)[:3])),
+        sigma_m=float(np.sqrt(np.trace(after.covariance[:3, :3]))),
     )
 
 

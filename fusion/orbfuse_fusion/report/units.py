@@ -24,8 +24,8 @@ class Unit:
 Quantity = tuple[Unit, ...]
 
 ANGLE: Quantity = (Unit("arcsec", ARCSECOND_RAD), Unit("deg", math.pi / 180, math.pi / 180))
-LENGTH: Quantity = (Unit("mm", 1e-3), Unit("m", 1.0, 0.1), Unit("km", 1e3, 1e4))
-SPEED: Quantity = (Unit("mm/s", 1e-3), Unit("m/s", 1.0, 0.1), Unit("km/s", 1e3, 1e4))
+LENGTH: Quantity = (Unit("mm", 1e-3), Unit("m", 1.0, 0.1), Unit("km", 1e3, 1e3))
+SPEED: Quantity = (Unit("mm/s", 1e-3), Unit("m/s", 1.0, 0.1), Unit("km/s", 1e3, 1e3))
 TIME: Quantity = (Unit("µs", 1e-6), Unit("ms", 1e-3, 1e-4), Unit("s", 1.0, 10.0))
 SPAN: Quantity = (
     Unit("s", 1.0),
