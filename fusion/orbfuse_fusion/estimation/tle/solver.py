@@ -1,5 +1,6 @@
 """Robust Gauss-Newton iteration for the elements (Vellutini et al. 2019, section 3.1)."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
 
@@ -23,7 +24,8 @@ _FREE_ITERATIONS = 8
 _REWEIGHTED_ITERATIONS = 15
 _SETTLED_SIGMAS = 0.1
 # As shares of the semi-major axis: the longest step, and how far the partials stay good.
-_LONGEST_STEP, _PARTIALS_REACH = 0.3, 1e-3
+_LONGEST_STEP, _PARTIALS_REACH = 0.3, 3e-3
+_ITERATIONS_ON_OLD_PARTIALS = 4
 # A parameter is undetermined if the data leave this much of its prior sigma.
 UNDETERMINED_SHARE = 0.85
 
@@ -119,10 +121,15 @@ class Solver:
         travelled, iterations, settled = math.inf, 0, False
         while not settled and iterations < _ITERATIONS:
             iterations += 1
-            if travelled > _PARTIALS_REACH or iterations > _FREE_ITERATIONS:
+            if travelled > _PARTIALS_REACH or iterations > _ITERATIONS_ON_OLD_PARTIALS:
                 partials, travelled = model.partials(vector), 0.0
-            linear = self._linearise(vector, states, partials)
-            step, steady = self._step(linear, trust, noise), True
+                linear = self._linearise(vector, states, partials)
+                marginal = self._marginal(linear, trust, noise)
+            else:
+                residuals = np.nan_to_num(evidence.residuals(states))
+                columns = np.column_stack([linear.columns[:, :SIZE], residuals])
+                linear = dataclasses.replace(linear, vector=vector, columns=columns)
+            step, steady = self._step(linear, marginal), True
             for _ in range(6 if iterations <= _REWEIGHTED_ITERATIONS else 0):
                 new_trust, new_noise = self._reweigh(linear, step, offered)
                 steady = np.allclose(new_trust, trust, atol=0.05) and np.allclose(
@@ -131,7 +138,8 @@ class Solver:
                 if steady:
                     break
                 trust, noise = new_trust, new_noise
-                step = self._step(linear, trust, noise)
+                marginal = self._marginal(linear, trust, noise)
+                step = self._step(linear, marginal)
             change = step.vector - vector
             length = np.abs(partials[offered, :3] @ change).max() / semi_major_axis_m(vector)
             settled = steady and step.sigmas_moved < _SETTLED_SIGMAS
@@ -140,7 +148,7 @@ class Solver:
             if moved is None:
                 # Where SGP4 is not smooth, the minimum may be a crease.
                 settled = step.sigmas_moved < 3.0
-                step = self._step(linear, trust, noise, stay=True)
+                step = self._step(linear, marginal, stay=True)
                 break
             vector, states = moved
             travelled += length
@@ -155,10 +163,13 @@ class Solver:
         columns = np.nan_to_num(np.column_stack([by_vector, residuals]))
         return _Linear(vector, columns, *self.nuisance.linearise(states, by_state, by_bias))
 
-    def _step(self, linear: _Linear, trust: Floats, noise: Floats, stay: bool = False) -> _Step:
-        evidence, prior = self.evidence, self.prior
+    def _marginal(self, linear: _Linear, trust: Floats, noise: Floats) -> Marginal:
+        evidence = self.evidence
         variances = (noise * evidence.sigma) ** 2 + self.nuisance.crowding * linear.rough_sigmas**2
-        marginal = Marginal(self.nuisance, linear.design, trust[evidence.row] / variances)
+        return Marginal(self.nuisance, linear.design, trust[evidence.row] / variances)
+
+    def _step(self, linear: _Linear, marginal: Marginal, stay: bool = False) -> _Step:
+        prior = self.prior
         shared, left, gram = marginal.split(linear.columns)
         # In the prior's whitened coordinates, where the normal matrix is well scaled.
         here = prior.whiten(linear.vector)

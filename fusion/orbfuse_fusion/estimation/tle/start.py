@@ -8,7 +8,7 @@ import numpy as np
 
 from orbfuse_fusion.arrays import Floats, Ints
 from orbfuse_fusion.dynamics.environment import Environment
-from orbfuse_fusion.dynamics.sgp4 import Sgp4Trajectory
+from orbfuse_fusion.dynamics.sgp4 import MeanElements, Sgp4Trajectory
 from orbfuse_fusion.earth.constants import EARTH_GM_M3_S2
 from orbfuse_fusion.earth.earth import Earth
 from orbfuse_fusion.errors import PropagationError
@@ -96,6 +96,9 @@ def prior_vector(
         return fit_vector(
             times, trajectory.states(times), earth, epoch_tai_ns, 0.0, allow_smooth=True
         )
+    if (vector := _near_earth_vector(elements, epoch_tai_ns)) is not None:
+        sense = parameters.sense_of(elements.inclination_rad)
+        return Sgp4Model(epoch_tai_ns, sense, np.array([epoch_tai_ns]), earth), vector
     times = _spread(first_tai_ns, last_tai_ns, period_s, 24)
     try:
         states = Sgp4Trajectory(elements, earth).states(times)
@@ -106,6 +109,24 @@ def prior_vector(
     return fit_vector(
         times, states, earth, epoch_tai_ns, elements.bstar, hold_bstar=True, allow_smooth=True
     )
+
+
+def _near_earth_vector(elements: MeanElements, epoch_tai_ns: int) -> Floats | None:
+    """Return SGP4's own mean elements at another epoch, which near the Earth need no fit."""
+    record = elements.satrec()
+    record.sgp4_tsince(0.0)
+    motion = record.nm
+    if record.method != "n" or record.sgp4_tsince((epoch_tai_ns - elements.epoch_tai_ns) / 6e10)[0]:
+        return None
+    moved = dataclasses.replace(
+        elements,
+        mean_motion_rad_s=elements.mean_motion_rad_s * record.nm / motion,
+        eccentricity=record.em,
+        ascending_node_rad=record.Om,
+        argument_of_perigee_rad=record.om,
+        mean_anomaly_rad=record.mm,
+    )
+    return parameters.to_vector(moved, parameters.sense_of(elements.inclination_rad))
 
 
 def period_of(state: Floats) -> float:
