@@ -66,7 +66,7 @@ def assess(
                 if calibration.doubts
                 else rows
             )
-            faults = (*treated, *present_faults(residuals, undoubted, own, settings))
+            faults = (*treated, *present_faults(residuals, undoubted, own, references, settings))
         records.append(_Record(id=name, rows=rows, biases=own, faults=faults))
     verdicts = _Ladder(residuals, records, settings, calibration.group).climb(references)
     return {r.id: _describe(residuals, r, verdicts[r.id], calibration) for r in records}

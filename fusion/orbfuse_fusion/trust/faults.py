@@ -1,7 +1,7 @@
 """What speaks against a sensor."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -14,7 +14,7 @@ from orbfuse_fusion.estimation.results import BiasEstimate, Residuals
 from orbfuse_fusion.estimation.uskf.calibration import Calibration
 from orbfuse_fusion.measurements.sensors import BiasKind
 from orbfuse_fusion.measurements.table import Observable
-from orbfuse_fusion.trust.metrics import robust_sigma, weighted, without_culprit
+from orbfuse_fusion.trust.metrics import of_objects, robust_sigma, weighted, without_culprit
 from orbfuse_fusion.trust.settings import TrustSettings
 from orbfuse_fusion.trust.signature import Signature
 from orbfuse_fusion.trust.wording import BIAS_NAMES, OBSERVABLE_NAMES, amount
@@ -61,6 +61,7 @@ def present_faults(
     residuals: Residuals,
     rows: Ints,
     biases: Mapping[BiasKind, BiasEstimate],
+    references: Collection[str],
     settings: TrustSettings,
 ) -> Iterator[Fault]:
     """Yield what is still wrong in one sensor's latest residuals; its rows are in time order."""
@@ -70,34 +71,62 @@ def present_faults(
     last = int(table.tai_ns[rows[-1]])
     first = np.searchsorted(table.tai_ns[rows], last - round(settings.recovery_hours * 3600e9))
     rows = rows[min(int(first), max(len(rows) - 3 * settings.least_measurements, 0)) :]
-    rows = without_culprit(residuals, rows)
-    if len(rows) < settings.least_measurements:
-        return
+    rows = without_culprit(residuals, rows, references)
+    # Other orbits can take up a sensor's fault. The references cannot, so they are asked first.
+    for part in (of_objects(table, rows, references), rows):
+        if len(part) >= settings.least_measurements:
+            texts = _offset(residuals, part, biases, settings) or _scatter(
+                residuals, part, biases, settings
+            )
+            yield from (Fault(text, last) for text in texts)
+            if texts:
+                return
+
+
+def _offset(
+    residuals: Residuals,
+    rows: Ints,
+    biases: Mapping[BiasKind, BiasEstimate],
+    settings: TrustSettings,
+) -> list[str]:
+    """Return a sentence on the bias that best explains an offset, if there is one."""
+    found = []
     for kind, bias in biases.items():
         if (signature := Signature.of(residuals, rows, kind)) is None:
             continue
         allowed = settings.suspect_bias_sigma * math.hypot(signature.error, bias.sigma)
         if abs(signature.offset) > max(allowed, _HARMLESS_NOISE_SHARE / signature.gain):
-            size = amount(kind, float(np.median(signature.pulls / signature.gains)))
-            yield Fault(f"Its residuals show a {BIAS_NAMES[kind]} of about {size} more", last)
+            size = float(f"{np.median(signature.pulls / signature.gains):.2g}")
+            text = f"Its residuals show about {amount(kind, size)} more of {BIAS_NAMES[kind]}"
+            found.append((float(np.median(signature.pulls**2)), text))
+    return [max(found)[1]] if found else []
+
+
+def _scatter(
+    residuals: Residuals,
+    rows: Ints,
+    biases: Mapping[BiasKind, BiasEstimate],
+    settings: TrustSettings,
+) -> list[str]:
+    """Return a sentence on each observable that is too noisy, or too often rejected."""
+    table, texts = residuals.measurements, []
     for observable in map(Observable, np.unique(table.observable[rows])):
         own, name = rows[table.observable[rows] == observable], OBSERVABLE_NAMES[observable]
         if len(own) < settings.least_measurements:
             continue
         values, rejected = weighted(residuals, own), int(np.sum(~residuals.used[own]))
         ratio = robust_sigma(values) / _allowance(residuals, own, biases)
-        if (
-            ratio > settings.suspect_noise_ratio
-            and chdtrc(values.size, values.size * ratio**2) < _BY_CHANCE
-        ):
-            yield Fault(
-                f"Its {name} are off by {robust_sigma(values):.3g} times their declared noise", last
+        chance = chdtrc(values.size, values.size * ratio**2)
+        if ratio > settings.suspect_noise_ratio and chance < _BY_CHANCE:
+            texts.append(
+                f"Its {name} are off by {robust_sigma(values):.3g} times their declared noise"
             )
         elif (
             rejected > settings.suspect_rejected_share * len(own)
             and bdtrc(rejected - 1, len(own), _HEALTHY_REJECTED_SHARE) < _BY_CHANCE
         ):
-            yield Fault(f"{rejected} of its last {len(own)} {name} were rejected", last)
+            texts.append(f"{rejected} of {len(own)} of its latest {name} were rejected")
+    return texts
 
 
 def _allowance(residuals: Residuals, rows: Ints, biases: Mapping[BiasKind, BiasEstimate]) -> float:

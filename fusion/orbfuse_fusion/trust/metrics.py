@@ -1,6 +1,7 @@
 """The figures that describe one observable of one sensor."""
 
 import math
+from collections.abc import Collection
 
 import numpy as np
 from scipy.special import ndtri
@@ -8,6 +9,7 @@ from scipy.special import ndtri
 from orbfuse_fusion.arrays import Floats, Ints
 from orbfuse_fusion.earth.time import SECOND_NS
 from orbfuse_fusion.estimation.results import Residuals
+from orbfuse_fusion.measurements.table import Measurements
 from orbfuse_fusion.trust.assessment import Metrics
 
 _SPAN_NS = 3600 * SECOND_NS
@@ -41,16 +43,24 @@ def weighted(residuals: Residuals, rows: Ints) -> Floats:
     return (residuals.after[rows] / table.sigma[rows, None])[:, : 1 + table.is_angle[rows[0]]]
 
 
-def without_culprit(residuals: Residuals, rows: Ints) -> Ints:
+def of_objects(table: Measurements, rows: Ints, ids: Collection[str]) -> Ints:
+    """Return those of some rows that are of certain objects."""
+    return rows[np.array([name in ids for name in table.object_ids], np.bool_)[table.object[rows]]]
+
+
+def without_culprit(residuals: Residuals, rows: Ints, references: Collection[str]) -> Ints:
     """Leave out the one object, or else the one track, that has nearly all a sensor's rejections.
 
-    A sensor's fault shows wherever it looks. This is a manoeuvre, or a wrong label.
+    A sensor's fault shows wherever it looks. This is a manoeuvre, or a wrong label. An object
+    with a reference is never to blame.
     """
     table, rejected = residuals.measurements, rows[~residuals.used[rows]]
     for column in (table.object, table.track) if len(rejected) else ():
         counts = np.bincount(column[rejected])
         culprit = column[rows] == counts.argmax()
         mostly = counts.max() > max(_CULPRIT_SHARE * len(rejected), 2)
+        if column is table.object and table.object_ids[counts.argmax()] in references:
+            continue
         if mostly and not culprit.all() and counts.max() > culprit.sum() / 4:
             return rows[~culprit]
     return rows

@@ -1,12 +1,11 @@
 """The explanations that are tried when measurements and filter disagree."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from orbfuse_fusion.estimation.uskf.calibration import Bias, Calibration, Doubt
+from orbfuse_fusion.estimation.uskf.calibration import EVER, Bias, Calibration, Doubt
 from orbfuse_fusion.estimation.uskf.forward import Treatment
 from orbfuse_fusion.estimation.uskf.motion import Burn
 from orbfuse_fusion.measurements.sensors import BiasKind
@@ -34,7 +33,7 @@ class Step:
 
 @dataclass(frozen=True, slots=True)
 class Noise:
-    """One observable of a sensor is noisier than it claims; these replace its earlier doubts."""
+    """A sensor is noisier than it claims. These replace earlier doubts of the same observables."""
 
     doubts: tuple[Doubt, ...]
 
@@ -67,8 +66,8 @@ def treat(sensors: Calibration, remedies: Iterable[Remedy]) -> Treatment:
             case Step():
                 sensors = _reopen(sensors, remedy)
             case Noise(doubts):
-                key = doubts[0].sensor, doubts[0].observable
-                others = (d for d in sensors.doubts if (d.sensor, d.observable) != key)
+                keys = {(doubt.sensor, doubt.observable) for doubt in doubts}
+                others = (d for d in sensors.doubts if (d.sensor, d.observable) not in keys)
                 sensors = replace(sensors, doubts=(*others, *doubts))
             case Blunder(rows):
                 excluded |= rows
@@ -87,7 +86,7 @@ def bias_at(sensors: Calibration, sensor: str, kind: BiasKind, tai_ns: int) -> i
 
 
 def _promote(sensors: Calibration, promotion: Promotion) -> Calibration:
-    place = bias_at(sensors, promotion.sensor, promotion.kind, -(2**62))
+    place = bias_at(sensors, promotion.sensor, promotion.kind, EVER)
     biases, covariance = list(sensors.biases), sensors.covariance.copy()
     drift = max(biases[place].drift, promotion.drift)
     biases[place] = replace(biases[place], mode="estimate", promoted=True, drift=drift)
@@ -108,6 +107,6 @@ def _reopen(sensors: Calibration, step: Step) -> Calibration:
         drift=old.drift,
     )
     shared = sensors.covariance[place] * (old.mode != "ignore")
-    variance = math.fsum([shared[place], step.sigma**2])
+    variance = shared[place] + step.sigma**2
     covariance = np.block([[sensors.covariance, shared[:, None]], [shared, variance]])
     return replace(sensors, biases=(*sensors.biases, new), covariance=covariance)

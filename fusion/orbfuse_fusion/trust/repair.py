@@ -20,14 +20,15 @@ from orbfuse_fusion.estimation.uskf.solution import Solution, run_group
 from orbfuse_fusion.measurements.sensors import BiasKind
 from orbfuse_fusion.trust.remedies import Blunder, Manoeuvre, Noise, Promotion, Remedy, Step, treat
 from orbfuse_fusion.trust.settings import TrustSettings
-from orbfuse_fusion.trust.symptoms import OFFSET_SIGMAS, Examination, Symptom
+from orbfuse_fusion.trust.symptoms import WIDENING, Examination, Symptom
 from orbfuse_fusion.trust.trials import Trial, of_sensor
 
 # What a remedy must take off -2 ln(likelihood), its own Occam factor included.
 _LEAST_GAIN = {Promotion: 20.0, Step: 22.0, Noise: 25.0, Blunder: 10.0, Manoeuvre: 30.0}
-# So many of each kind go on from the trial of one object to that of the group, if they lose no more
-# than this there.
-_SHORTLIST, _BENEFIT_OF_DOUBT = {Promotion: 2, Step: 3, Noise: 1, Blunder: 1}, 10.0
+# So many of each kind go on from the trial of one object to that of the group, if they gain there
+# half as much as the best, give or take this.
+_SHORTLIST = {Promotion: 2, Step: 3, Noise: 1, Blunder: 1, Manoeuvre: 2}
+_BENEFIT_OF_DOUBT, _HOPELESS = 20.0, 1e15
 # So many symptoms are looked into, and so many more for each object.
 _PATIENCE, _PATIENCE_AN_OBJECT = 12, 3
 # An estimate this many prior sigmas from its declared value was held back by that prior.
@@ -104,11 +105,11 @@ class _Repair:
         if not self.group.members or self._patience <= 0:
             return []
         examination = Examination(self.solution, self._trust)
+        if self._calibrating and (remedies := self._promotions(examination)):
+            self._patience -= 1
+            return remedies
         remedies = self._cure_first(examination, examination.breaks())
         if remedies or not self._calibrating:
-            return remedies
-        if remedies := self._promotions(examination):
-            self._patience -= 1
             return remedies
         return self._cure_first(examination, examination.sensor_symptoms())
 
@@ -132,65 +133,63 @@ class _Repair:
             if symptom.key in self._dismissed or self._patience <= 0:
                 continue
             self._patience -= 1
-            if (remedy := self._best(symptom, examination.explanations(symptom))) is not None:
+            if (remedy := self._best(symptom, examination)) is not None:
                 self._cause_of[remedy] = symptom.row
                 return [remedy]
             self._dismissed.add(symptom.key)
         return []
 
-    def _best(self, symptom: Symptom, candidates: list[Remedy]) -> Remedy | None:
+    def _best(self, symptom: Symptom, examination: Examination) -> Remedy | None:
         """Return the explanation that gains most, if any gains enough."""
+        candidates = examination.explanations(symptom)
         candidates = [c for c in candidates if not isinstance(c, Step) or self._is_witnessed(c)]
-        whole = Trial(self.group, self._sensors, self.remedies).around(symptom.row)
+        trial = Trial(self.group, self._sensors, self.remedies).around(symptom.row)
         if symptom.sure_row is not None:
             candidates = self._shortlist(symptom, symptom.sure_row, candidates)
-            if symptom.is_break:
-                whole = whole.until_decided(symptom.sure_row)
-        if not (candidates := [remedy for remedy in candidates if remedy not in self.remedies]):
+            trial = trial.until_decided(symptom.sure_row) if symptom.is_break else trial
+        gains = self._gains(trial, candidates)
+        if not max(gains.values(), default=0.0) > 0:
             return None
-        costs, base = (
-            {remedy: whole.cost(remedy) + self._price(remedy) for remedy in candidates},
-            whole.cost(),
-        )
-        ranked = sorted((remedy for remedy in costs if costs[remedy] < base), key=costs.__getitem__)
-        if not ranked:
-            return None
-        best, settings = ranked[0], self.group.settings
-        if isinstance(best, Step):
-            best = whole.timed(best)
+        best = max(gains, key=gains.__getitem__)
+        if not isinstance(best, Promotion | Step):
+            return best
+        best = trial.timed(best) if isinstance(best, Step) else best
         if not self._calibrating:
             return self._as_exclusion(best)
-        promotes = settings.promote_biases or not isinstance(best, Promotion)
-        changes = isinstance(best, Step) or (isinstance(best, Promotion) and best.drift)
-        if promotes and (settings.detect_changes or not changes):
-            return best
-        # A bias that may not be estimated can only be counted as noise.
-        return next((remedy for remedy in ranked if isinstance(remedy, Noise)), None)
+        size, settings = trial.size(best), self.group.settings
+        if isinstance(best, Promotion) and best.drift:
+            return best if settings.detect_changes and settings.promote_biases else None
+        if settings.detect_changes if isinstance(best, Step) else settings.promote_biases:
+            return replace(best, sigma=WIDENING * size)
+        noise = examination.as_noise(best, size)
+        return None if noise in self.remedies else noise
 
     def _shortlist(self, symptom: Symptom, sure_row: int, candidates: list[Remedy]) -> list[Remedy]:
         """Add the manoeuvres; for a break, keep only what best mends the object on its own."""
         member = self.group.members[symptom.member]
         own = [remedy for remedy in self.remedies if isinstance(remedy, Manoeuvre | Blunder)]
         alone = Trial(replace(self.group, members=(member,)), self.solution.calibration, own)
-        alone = alone.until_decided(sure_row)
-        if symptom.is_break and candidates:
-            costs = {remedy: alone.cost(remedy) + self._price(remedy) for remedy in candidates}
-            base = alone.cost()
-            ranked = sorted(
-                (r for r in costs if costs[r] < base + _BENEFIT_OF_DOUBT), key=costs.__getitem__
-            )
-            candidates = [
-                remedy
-                for kind, count in _SHORTLIST.items()
-                for remedy in [remedy for remedy in ranked if isinstance(remedy, kind)][:count]
-            ]
-        if not self.group.settings.detect_changes or member.reference is not None:
-            return candidates
-        if burn := alone.burn(symptom.row, sure_row):
-            candidates = [*candidates, burn]
-        if any(isinstance(r, Manoeuvre) and r.burn.object_id == member.id for r in own):
-            candidates = [*candidates, alone.push(int(self.group.geometry.tai_ns[member.rows[-1]]))]
-        return candidates
+        alone, pushes = alone.until_decided(sure_row), list[Remedy]()
+        if self.group.settings.detect_changes and member.reference is None:
+            pushes += filter(None, [alone.burn(symptom.row, sure_row)])
+            if any(isinstance(r, Manoeuvre) and r.burn.object_id == member.id for r in own):
+                pushes.append(alone.push(int(self.group.geometry.tai_ns[member.rows[-1]])))
+        if not symptom.is_break:
+            return candidates + pushes
+        gains = self._gains(alone, candidates + pushes)
+        least = max(gains.values(), default=0.0) / 2 - _BENEFIT_OF_DOUBT
+        ranked = sorted((r for r in gains if gains[r] > least), key=gains.__getitem__, reverse=True)
+        return [
+            remedy
+            for kind, count in _SHORTLIST.items()
+            for remedy in [remedy for remedy in ranked if isinstance(remedy, kind)][:count]
+        ]
+
+    def _gains(self, trial: Trial, candidates: list[Remedy]) -> dict[Remedy, float]:
+        """Return what each new candidate gains beyond its price."""
+        fresh = [remedy for remedy in candidates if remedy not in self.remedies]
+        base = min(trial.cost(), _HOPELESS) if fresh else 0.0
+        return {remedy: base - trial.cost(remedy) - self._price(remedy) for remedy in fresh}
 
     @staticmethod
     def _price(remedy: Remedy) -> float:
@@ -213,35 +212,38 @@ class _Repair:
             or any(table.object_ids[index] in referenced for index in objects)
         )
 
-    def _as_exclusion(self, remedy: Remedy) -> Remedy:
+    def _as_exclusion(self, remedy: Promotion | Step) -> Blunder:
         """Turn a change of bias into the loss of the rows that it spoils."""
-        if not isinstance(remedy, Promotion | Step):
-            return remedy
         table, since = self.group.table, remedy.tai_ns if isinstance(remedy, Step) else EVER
         spoilt = of_sensor(table, remedy.sensor) & (table.tai_ns >= since)
         return Blunder(frozenset(np.flatnonzero(spoilt).tolist()))
 
     def _promotions(self, examination: Examination) -> list[Remedy]:
-        """Return the considered biases that are proved, and any that outgrow their priors."""
-        if not self.group.settings.promote_biases:
-            return []
-        solution, treatment = self.solution, self.solution.run.treatment
-        priors = treatment.sensors
-        considered = (bias for bias in priors.biases if bias.mode == "consider")
-        signatures = (examination.signature(bias.sensor, bias.kind) for bias in considered)
-        if any(s and abs(s.offset) > OFFSET_SIGMAS * s.error for s in signatures):
+        """Estimate at once all biases that show, and return those that are proved.
+
+        One by one they might not be: two clocks that are equally wrong agree with each other.
+        """
+        solution, priors = self.solution, self.solution.run.treatment.sensors
+        if showing := list(examination.showing()):
+            freed = treat(priors, showing).sensors.as_estimated()
             solution = Solution(
-                run_group(self.group, replace(treatment, sensors=priors.as_estimated()))
+                run_group(self.group, replace(solution.run.treatment, sensors=freed))
             )
-        found, remedies = solution.calibration, list[Remedy]()
+        found, remedies = solution.calibration, list[Remedy | None]()
         columns = zip(priors.biases, priors.sigmas, found.biases, found.sigmas, strict=True)
         for prior, prior_sigma, bias, sigma in columns:
             change = abs(bias.value - prior.value)
-            if prior.start_tai_ns != EVER or prior.drift:
-                continue
-            if change > self._trust.suspect_bias_sigma * sigma:
-                if change > _PRIOR_SIGMAS * prior_sigma:
-                    remedies.append(Promotion(bias.sensor, bias.kind, 10 * change))
-                elif prior.mode == "consider":
-                    remedies.append(Promotion(bias.sensor, bias.kind, 0.0))
-        return remedies
+            proved = change > self._trust.suspect_bias_sigma * sigma
+            wide = prior.mode == "ignore" or change > _PRIOR_SIGMAS * prior_sigma
+            if (
+                proved
+                and prior.start_tai_ns == EVER
+                and not prior.drift
+                and (wide or prior.mode == "consider")
+            ):
+                promotion = Promotion(bias.sensor, bias.kind, WIDENING * change * wide)
+                if self.group.settings.promote_biases:
+                    remedies.append(promotion)
+                elif wide:
+                    remedies.append(examination.as_noise(promotion, change))
+        return [remedy for remedy in remedies if remedy and remedy not in self.remedies]

@@ -66,11 +66,13 @@ class Signature:
         """The bias that is left in the residuals; a gross one comes out too small."""
         return float(self._scores.sum()) * self.error**2
 
-    def size(self, first: int = 0, count: int = 50) -> float:
-        """Return how large a bias would explain the residuals from one on, however gross."""
-        part = slice(first, first + count)
-        gains = self.gains[part]
-        return max(float(np.median(np.abs(self.pulls[part]))), 1.0) / math.sqrt(np.mean(gains**2))
+    def size(self, first: int) -> float:
+        """Return how large a bias might explain the residuals from one on, however gross.
+
+        It errs on the large side, as the orbits may have taken up much of the bias.
+        """
+        pulls = np.abs(self.pulls[first : first + 200])
+        return max(float(np.median(pulls[:3])), float(np.quantile(pulls, 0.85)), 1.0) / self.gain
 
     def split(self) -> tuple[int, float]:
         """Return where the offset most likely changes, and by how many sigmas."""

@@ -17,6 +17,7 @@ from orbfuse_fusion.estimation.uskf.solution import Solution
 from orbfuse_fusion.measurements.sensors import BiasKind
 from orbfuse_fusion.measurements.table import Observable
 from orbfuse_fusion.trust.metrics import (
+    of_objects,
     robust_sigma,
     scatter_ratio,
     spans,
@@ -30,9 +31,9 @@ from orbfuse_fusion.trust.signature import Signature
 # Page's test on the chi-squares: each component may bring this much for free; this sum alarms.
 _ALLOWANCE, _ALARM = 2.5, 32.0
 # The sigmas of an offset, or of a change in one, that are worth a trial.
-OFFSET_SIGMAS, _SPLIT_SIGMAS = 3.5, 3.8
+_OFFSET_SIGMAS, _SPLIT_SIGMAS = 3.5, 3.8
 # A reopened bias gets a sigma this many times the size that the residuals suggest.
-_WIDENING = 10.0
+WIDENING = 10.0
 # A gate was wide if the innovation's sigma was at least this many times the noise.
 _WIDE_GATE = 3.0
 
@@ -67,6 +68,7 @@ class Examination:
     def __init__(self, solution: Solution, settings: TrustSettings) -> None:
         self._solution, self._settings, self._run = solution, settings, solution.run
         self._table, self._sensors = self._run.group.table, self._run.treatment.sensors
+        self._references = [member.id for member in self._run.group.members if member.reference]
         steps, rows = solution.measured
         self._step_of = np.full(len(self._table), -1)
         self._step_of[rows] = steps
@@ -106,7 +108,7 @@ class Examination:
             first = int(rows[table.track[rows] == table.track[row]][0])
             sensor = table.sensors[table.sensor[row]].id
             for kind in (BiasKind(kind) for kind in KINDS[table.observable[row]] if kind >= 0):
-                if signature := self.signature(sensor, kind):
+                if signature := self._signature(sensor, kind):
                     for start in {first, row if row == symptom.row else first}:
                         place = int(np.searchsorted(signature.tai_ns, table.tai_ns[start]))
                         remedies += self._changes(sensor, kind, signature, place)
@@ -116,7 +118,7 @@ class Examination:
         """Yield, strongest first, the sensors whose residuals are offset, changing or noisy."""
         found: list[tuple[float, Symptom]] = []
         for sensor, rows in self._rows_of.items():
-            if len(rows) < self._settings.least_measurements:
+            if len(rows) < self._settings.least_measurements or self._is_doubted(sensor):
                 continue
             if symptom := self._bias_symptom(sensor):
                 found.append(symptom)
@@ -126,21 +128,54 @@ class Examination:
                     found.append((0.0, self._symptom(("noise", sensor, observable), row, noise)))
         yield from (entry[1] for entry in sorted(found, key=lambda entry: -entry[0]))
 
-    def signature(self, sensor: str, kind: BiasKind) -> Signature | None:
-        """Return how one bias shows in the residuals, as they are weighted."""
+    def showing(self) -> Iterator[Promotion]:
+        """Yield the biases that are not estimated and show, on the references or overall."""
+        for bias in self._sensors.biases:
+            if bias.mode != "estimate" and not self._is_doubted(bias.sensor):
+                views = (self._signature(bias.sensor, bias.kind, only) for only in (True, False))
+                sizes = [s.size(0) for s in views if s and abs(s.offset) > _OFFSET_SIGMAS * s.error]
+                if sizes:
+                    sigma = WIDENING * max(sizes) * (bias.mode == "ignore")
+                    yield Promotion(bias.sensor, bias.kind, sigma)
+
+    def _is_doubted(self, sensor: str) -> bool:
+        """Tell whether a bias has already been counted as noise, as it may not be estimated."""
+        doubted = any(doubt.sensor == sensor for doubt in self._sensors.doubts)
+        return doubted and not self._run.group.settings.promote_biases
+
+    def _signature(self, sensor: str, kind: BiasKind, referenced: bool = False) -> Signature | None:
+        """Return how one bias shows in the weighted residuals, or in those of references."""
         rows = self._rows_of.get(sensor, np.empty(0, dtype=np.int64))
         rows = rows[self._counted[rows]]
+        if referenced:
+            rows = of_objects(self._table, rows, self._references)
         return Signature.of(self._solution.residuals, rows, kind, self._run.sigmas)
+
+    def as_noise(self, remedy: Promotion | Step, size: float) -> Noise | None:
+        """Return weights that allow for a bias of some size which may not be estimated."""
+        signature, doubts = self._signature(remedy.sensor, remedy.kind), []
+        if signature is None:
+            return None
+        first = remedy.tai_ns if isinstance(remedy, Step) else EVER
+        for observable in np.unique(self._table.observable[signature.rows]).tolist():
+            own = self._table.observable[signature.rows] == observable
+            gains = (signature.gains * (self._run.sigmas / self._table.sigma)[signature.rows])[own]
+            ratio = math.hypot(1, size * math.sqrt(np.mean(gains**2)))
+            if ratio > self._settings.suspect_noise_ratio:
+                doubts.append(
+                    self._doubt(remedy.sensor, Observable(observable), first, NEVER, ratio)
+                )
+        return Noise(tuple(doubts)) if doubts else None
 
     def _bias_symptom(self, sensor: str) -> tuple[float, Symptom] | None:
         """Return how strongly a sensor's biases look wrong, with the likeliest kinds competing."""
         found: list[tuple[float, Signature, int, list[Remedy]]] = []
         for kind in BiasKind:
-            if (signature := self.signature(sensor, kind)) is None:
+            if (signature := self._signature(sensor, kind)) is None:
                 continue
             offset, (place, split) = abs(signature.offset) / signature.error, signature.split()
             mode = self._sensors.biases[bias_at(self._sensors, sensor, kind, EVER)].mode
-            if offset > OFFSET_SIGMAS and mode != "consider":
+            if offset > _OFFSET_SIGMAS and mode != "consider":
                 found.append((offset, signature, 0, self._changes(sensor, kind, signature, 0)))
             # Within one track, a small change cannot be told from errors that are correlated.
             if split > _SPLIT_SIGMAS and np.ptp(self._table.track[signature.rows]):
@@ -180,14 +215,14 @@ class Examination:
         """Return a step before one of a signature's rows, and a bias that was there all along."""
         if place >= len(signature.rows):
             return []
-        size = max(signature.size(place), signature.size(place, 3))
+        size = signature.size(place)
         bias = bias_at(self._sensors, sensor, kind, EVER)
         remedies: list[Remedy] = []
         if self._sensors.biases[bias].mode == "ignore" or self._sensors.sigmas[bias] < size:
-            remedies.append(Promotion(sensor, kind, _WIDENING * size))
+            remedies.append(Promotion(sensor, kind, WIDENING * size))
         tai_ns = int(signature.tai_ns[place])
         if place and all(b.key != (sensor, kind, tai_ns) for b in self._sensors.biases):
-            remedies.append(Step(sensor, kind, tai_ns, _WIDENING * size))
+            remedies.append(Step(sensor, kind, tai_ns, WIDENING * size))
         return remedies
 
     def _blunders(self, rows: Ints) -> list[Remedy]:
@@ -207,7 +242,9 @@ class Examination:
         table, residuals = self._table, self._solution.residuals
         sensor, observable = table.sensors[table.sensor[row]].id, Observable(table.observable[row])
         rows = self._rows_of[sensor]
-        rows = without_culprit(residuals, rows[table.observable[rows] == observable])
+        rows = without_culprit(
+            residuals, rows[table.observable[rows] == observable], self._references
+        )
         if len(rows) < self._settings.least_measurements:
             return []
         parts = spans(table.tai_ns, rows)
@@ -231,18 +268,25 @@ class Examination:
         starts = [EVER, *(int(self._table.tai_ns[part[0]]) for part in parts[1:]), NEVER]
         for first, stop in np.flatnonzero(np.diff(near)).reshape(-1, 2).tolist():
             if ratios[first:stop].max() > settings.suspect_noise_ratio:
-                ratio = float(f"{math.sqrt(np.mean(ratios[first:stop] ** 2)):.2g}")
-                doubts.append(
-                    Doubt(
-                        sensor=sensor,
-                        observable=observable,
-                        first_tai_ns=starts[first],
-                        last_tai_ns=starts[stop] - 1,
-                        ratio=ratio,
-                        excluded=ratio > settings.excluded_noise_ratio,
-                    )
+                ratio, span = (
+                    math.sqrt(np.mean(ratios[first:stop] ** 2)),
+                    (starts[first], starts[stop] - 1),
                 )
+                doubts.append(self._doubt(sensor, observable, *span, ratio))
         return tuple(doubts)
+
+    def _doubt(
+        self, sensor: str, observable: Observable, first: int, last: int, ratio: float
+    ) -> Doubt:
+        # Rounding keeps the weight, and all that rests on it, from changing with every new track.
+        return Doubt(
+            sensor=sensor,
+            observable=observable,
+            first_tai_ns=first,
+            last_tai_ns=last,
+            ratio=float(f"{ratio:.2g}"),
+            excluded=ratio > self._settings.excluded_noise_ratio,
+        )
 
 
 def _climbs(excess: Floats) -> dict[int, int]:

@@ -2,18 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
 
 from orbfuse_fusion.arrays import Bools
 from orbfuse_fusion.estimation.uskf import kernels
-from orbfuse_fusion.estimation.uskf.calibration import Calibration
+from orbfuse_fusion.estimation.uskf.calibration import EVER, Calibration
 from orbfuse_fusion.estimation.uskf.forward import ObjectLostError, Run, gates
 from orbfuse_fusion.estimation.uskf.group import Group
 from orbfuse_fusion.estimation.uskf.motion import Burn
 from orbfuse_fusion.measurements.table import Measurements
-from orbfuse_fusion.trust.remedies import Manoeuvre, Remedy, Step, treat
+from orbfuse_fusion.trust.remedies import Manoeuvre, Promotion, Remedy, Step, bias_at, treat
 
 # Trials in a larger group run on the objects nearest to the symptom.
 _TRIAL_SIZE = 8
@@ -22,9 +23,10 @@ _BURN_SHARES = (1 / 3, 1 / 30, 1 / 300, 1 / 3000)
 # How far before the last good point a burn may lie, in steps of the ephemeris.
 _LAGS = np.array([0, 2, 8, 32])
 # What follows a symptom is weighed for so many tracks, within these numbers of rows.
-_DECIDING_TRACKS, _DECIDING_ROWS = 4, (30, 400)
-# Costs within this of each other do not tell two explanations apart.
-_TIE = 10.0
+_DECIDING_TRACKS, _DECIDING_ROWS = 4, (30, 150)
+# A step moves to the start of a track, and a burn takes a wider span, unless that costs more than
+# this. The second is about the price of three more unknowns.
+_STEP_TIE, _BURN_TIE = 5.0, 30.0
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -34,19 +36,37 @@ class Trial:
     group: Group
     sensors: Calibration
     remedies: Sequence[Remedy]
+    _costs: dict[tuple[Remedy, ...], float] = field(default_factory=dict, init=False)
 
-    def cost(self, *more: Remedy) -> float:
-        """Return -2 ln(likelihood) of the measurements, with a heavy tail beyond the gate.
-
-        Considered biases are estimated for this: only then are the innovations independent.
-        """
+    def _run(self, *more: Remedy) -> Run:
+        """Filter with the considered biases estimated: only then are innovations independent."""
         treatment = treat(self.sensors, [*self.remedies, *more])
         doubts = tuple(replace(doubt, excluded=False) for doubt in treatment.sensors.doubts)
         sensors = replace(treatment.sensors.as_estimated(), doubts=doubts)
-        try:
-            run = Run(self.group, replace(treatment, sensors=sensors))
-        except ObjectLostError:
-            return math.inf
+        return Run(self.group, replace(treatment, sensors=sensors))
+
+    def size(self, remedy: Promotion | Step) -> float:
+        """Return how large the bias, or its step, comes out, with its uncertainty added."""
+        run = self._run(remedy)
+        sensors, weights = run.treatment.sensors, np.zeros(len(run.treatment.sensors.biases))
+        tai_ns = remedy.tai_ns if isinstance(remedy, Step) else EVER
+        weights[bias_at(sensors, remedy.sensor, remedy.kind, tai_ns)] = 1.0
+        if isinstance(remedy, Step):
+            before = bias_at(sensors, remedy.sensor, remedy.kind, tai_ns - 1)
+            weights[before] = -1.0 * (sensors.biases[before].mode != "ignore")
+        variance = weights @ run.covariance[run.bias_states, run.bias_states] @ weights
+        return math.hypot(weights @ run.mean[run.bias_states], math.sqrt(max(variance, 0.0)))
+
+    def cost(self, *more: Remedy) -> float:
+        """Return -2 ln(likelihood) of the measurements, with a heavy tail beyond the gate."""
+        if more not in self._costs:
+            try:
+                self._costs[more] = self._cost(self._run(*more))
+            except ObjectLostError:
+                self._costs[more] = math.inf
+        return self._costs[more]
+
+    def _cost(self, run: Run) -> float:
         costs = run.verdicts[:, kernels.CHI_SQUARE] + run.verdicts[:, kernels.LOG_DETERMINANT]
         rejected = np.flatnonzero((run.steps.row >= 0) & (run.verdicts[:, kernels.USED] == 0))
         rows = run.steps.row[rejected]
@@ -97,7 +117,7 @@ class Trial:
         starts = np.unique(table.tai_ns[rows[np.unique(table.track[rows], return_index=True)[1]]])
         taken = [r.tai_ns for r in self.remedies if isinstance(r, Step) and r.sensor == step.sensor]
         starts = np.setdiff1d(starts[1:], taken)
-        cost = self.cost(step) + (0.0 if step.tai_ns in starts else _TIE / 2)
+        cost = self.cost(step) + (0.0 if step.tai_ns in starts else _STEP_TIE)
         for times in (starts[starts < step.tai_ns][::-1], starts[starts > step.tai_ns]):
             misses = 0
             for tai_ns in times.tolist():
@@ -121,34 +141,29 @@ class Trial:
             return None
         lagged = np.searchsorted(earlier, earlier[-1] - _LAGS * member.motion.step_ns, "right")
         firsts = np.unique(earlier[np.maximum(lagged - 1, 0)]).tolist()
-        widest, cost = self._sized(firsts[0], sure, lasting=False)
-        costs = {widest: cost}
-        for first, last in {(first, sure) for first in firsts[1:]} | {(firsts[-1], onset)}:
-            option = Manoeuvre(replace(widest.burn, first_tai_ns=first, last_tai_ns=last))
-            costs[option] = cost if option == widest else self.cost(option)
+        widest = self._sized(firsts[0], sure, lasting=False).burn
+        spans = [*((first, sure) for first in firsts), (firsts[-1], onset)]
+        options = [Manoeuvre(replace(widest, first_tai_ns=a, last_tai_ns=b)) for a, b in spans]
         # A span that misses the burn leaves a wrong orbit with a small sigma, so take a wide one.
-        likely = (option for option, cost in costs.items() if cost <= min(costs.values()) + _TIE)
-        return max(likely, key=lambda option: option.burn.last_tai_ns - option.burn.first_tai_ns)
+        least = min(map(self.cost, options))
+        return next(option for option in options if self.cost(option) <= least + _BURN_TIE)
 
     def push(self, last_tai_ns: int) -> Manoeuvre:
         """Return the push, from the start to a time, that best suits the trial's one object."""
-        return self._sized(self.group.members[0].beginning.tai_ns, last_tai_ns, lasting=True)[0]
+        return self._sized(self.group.members[0].beginning.tai_ns, last_tai_ns, lasting=True)
 
-    def _sized(self, first_tai_ns: int, last_tai_ns: int, lasting: bool) -> tuple[Manoeuvre, float]:
+    def _sized(self, first_tai_ns: int, last_tai_ns: int, lasting: bool) -> Manoeuvre:
         """Try ever smaller sigmas for a span, until they fit worse."""
         largest = self.group.settings.largest_manoeuvre_m_s / (10 if lasting else 1)
-        tried: list[tuple[Manoeuvre, float]] = []
-        for share in _BURN_SHARES:
-            burn = Burn(
-                object_id=self.group.members[0].id,
-                first_tai_ns=first_tai_ns,
-                last_tai_ns=last_tai_ns,
-                sigma_m_s=largest * share,
-            )
-            tried.append((Manoeuvre(burn, lasting), self.cost(Manoeuvre(burn, lasting))))
-            if len(tried) > 1 and tried[-1][1] > tried[-2][1]:
-                break
-        return min(tried, key=lambda entry: entry[1])
+        span = Burn(
+            object_id=self.group.members[0].id,
+            first_tai_ns=first_tai_ns,
+            last_tai_ns=last_tai_ns,
+            sigma_m_s=largest,
+        )
+        options = [Manoeuvre(replace(span, sigma_m_s=largest * s), lasting) for s in _BURN_SHARES]
+        steps = pairwise(options)
+        return next((one for one, less in steps if self.cost(less) > self.cost(one)), options[-1])
 
 
 def of_sensor(table: Measurements, sensor_id: str) -> Bools:

@@ -19,7 +19,7 @@ from orbfuse_fusion.estimation.uskf.calibration import EVER, KINDS, Calibration
 from orbfuse_fusion.estimation.uskf.checkpoint import Checkpoint
 from orbfuse_fusion.estimation.uskf.group import Group, Member
 from orbfuse_fusion.estimation.uskf.kernels import BLOCK, LOCAL
-from orbfuse_fusion.estimation.uskf.motion import Burn, Leg, bend, timing_variance_s2
+from orbfuse_fusion.estimation.uskf.motion import Burn, Leg, bend, is_fixed, timing_variance_s2
 from orbfuse_fusion.estimation.uskf.schedule import schedule
 from orbfuse_fusion.estimation.uskf.tape import Tape
 from orbfuse_fusion.measurements.model import residual_lanes
@@ -376,7 +376,11 @@ class Run:
             return None
         for progress in self.progress:
             begun = progress.member.beginning
-            if progress.step < 0 or begun.guided_tai_ns >= tai_ns or begun.failure:
+            block = slice(progress.start, progress.start + 6)
+            unguided = begun.guided_tai_ns < progress.tai_ns and not begun.failure
+            if progress.step < 0 or not (
+                unguided or is_fixed(self.mean[block], self.covariance[block, block])
+            ):
                 return None
             if progress.pending_s4 or any(b.last_tai_ns >= progress.tai_ns for b in progress.burns):
                 return None

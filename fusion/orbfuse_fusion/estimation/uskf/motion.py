@@ -22,6 +22,7 @@ from orbfuse_fusion.estimation.uskf.settings import FilterSettings
 
 # A transition over more revolutions is too ill-conditioned to map noise through.
 _REVOLUTIONS_A_LEG = 3
+_FIXED_SHARE = 5e-5
 # The shares of themselves by which CrA/m and CdA/m wander in a day. The second stands for the
 # error of the air's density, which also has gusts that last a part of a revolution.
 _RADIATION_WALK, _DRAG_WALK, _NOMINAL_DRAG_WALK = 0.02, 0.15, 0.3
@@ -136,6 +137,14 @@ class Motion:
         noise *= self._scale
         noise[kernels.PERIGEE] = default.perigee_m
         return noise
+
+
+def is_fixed(state: Floats, covariance: Floats) -> bool:
+    """Tell whether an orbit is known so well, now and a revolution on, that it needs no guide."""
+    radius_m = float(np.linalg.norm(state[:3]))
+    by_energy = np.concatenate([state[:3] / radius_m, state[3:] * radius_m**2 / EARTH_GM_M3_S2])
+    drift_m2 = (6 * math.pi) ** 2 * (by_energy @ covariance @ by_energy)
+    return bool(np.trace(covariance[:3, :3]) + drift_m2 < (_FIXED_SHARE * radius_m) ** 2)
 
 
 def timing_variance_s2(states: Floats, covariances: Floats) -> Floats:
