@@ -25,19 +25,19 @@ def check_folder(folder: Path, command: str, names: Iterable[str]) -> None:
             )
 
 
-def write_folder(folder: Path, command: str, files: Mapping[str, str]) -> None:
-    """Write text files by relative name, in place of the untouched files of an earlier run."""
+def write_folder(folder: Path, command: str, files: Mapping[str, str | bytes]) -> None:
+    """Write files by relative name, in place of the untouched files of an earlier run."""
     check_folder(folder, command, files)
     record = _record_path(folder, command)
     earlier = _recorded(record)
-    digests = {name: [_digest(text.encode())] for name, text in files.items()}
+    digests = {name: [_digest(_bytes(text))] for name, text in files.items()}
     folder.mkdir(parents=True, exist_ok=True)
     # Both runs' files are on record meanwhile, so that an interrupted run can be repeated.
     both = {name: earlier.get(name, []) + digests.get(name, []) for name in earlier | digests}
     record.write_bytes(json.dumps(both).encode())
     for name, text in files.items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        (folder / name).write_bytes(text.encode())
+        (folder / name).write_bytes(_bytes(text))
     for name in earlier.keys() - files.keys():
         path = folder / name
         if path.resolve().is_relative_to(folder.resolve()) and _is_ours(path, earlier[name]):
@@ -48,6 +48,10 @@ def write_folder(folder: Path, command: str, files: Mapping[str, str]) -> None:
 def _is_ours(path: Path, digests: list[str]) -> bool:
     """Tell whether a file is as it was written. An empty one has nothing to lose."""
     return path.is_file() and (not (data := path.read_bytes()) or _digest(data) in digests)
+
+
+def _bytes(content: str | bytes) -> bytes:
+    return content.encode() if isinstance(content, str) else content
 
 
 def _digest(data: bytes) -> str:

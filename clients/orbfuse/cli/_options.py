@@ -39,6 +39,10 @@ Out = Annotated[
     Path,
     typer.Option("--out", metavar="DIR", callback=_writable, help="The folder for the results."),
 ]
+OptionalOut = Annotated[
+    Path | None,
+    typer.Option("--out", metavar="DIR", callback=_writable, help="A folder for tables and plots."),
+]
 References = Annotated[
     list[Path] | None,
     typer.Option(

@@ -1,5 +1,6 @@
 """SGP4, through the sgp4 package (Vallado, Crawford, Hujsak and Kelso 2006)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,13 +48,15 @@ class MeanElements:
 
     def satrec(self) -> Satrec:
         """Return the sgp4 package's record, with no identity."""
-        mjd, of_day = from_tai_ns(self.epoch_tai_ns, "UTC")
+        return satrecs([self])[0]
+
+    def _satrec(self, epoch_days: float) -> Satrec:
         record = Satrec()
         record.sgp4init(
             WGS72,
             "i",
             0,
-            int(mjd) - _SGP4_ORIGIN_MJD + int(of_day) / DAY_NS,
+            epoch_days,
             self.bstar,
             self.mean_motion_dot_rad_s2 * 60**2,
             self.mean_motion_ddot_rad_s3 * 60**3,
@@ -84,6 +87,13 @@ class MeanElements:
                 remedy="Use elements whose epoch is nearer that time",
             )
         return states
+
+
+def satrecs(elements: Sequence[MeanElements]) -> list[Satrec]:
+    """Return the records of many element sets, converting their epochs at once."""
+    mjd, of_day = from_tai_ns([one.epoch_tai_ns for one in elements], "UTC")
+    days = (mjd - _SGP4_ORIGIN_MJD + of_day / DAY_NS).tolist()
+    return [one._satrec(day) for one, day in zip(elements, days, strict=True)]
 
 
 @dataclass(frozen=True, slots=True)

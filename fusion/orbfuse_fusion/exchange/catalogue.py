@@ -21,7 +21,7 @@ from orbfuse_fusion.arrays import Floats, Ints
 from orbfuse_fusion.dynamics.body import Body
 from orbfuse_fusion.dynamics.elements import rtn_axes
 from orbfuse_fusion.dynamics.ephemeris import Ephemeris, EphemerisSegment
-from orbfuse_fusion.dynamics.sgp4 import Sgp4Trajectory
+from orbfuse_fusion.dynamics.sgp4 import MeanElements, Sgp4Trajectory
 from orbfuse_fusion.earth.earth import Earth
 from orbfuse_fusion.earth.time import DAY_NS, ORIGIN_MJD, format_utc
 from orbfuse_fusion.estimation.inputs import Prior, Reference
@@ -106,6 +106,14 @@ class Catalogue:
                 self.warnings += [error.problem for error in refusals]
                 return prior
         raise refusals[0]
+
+    def sole_elements(self, object_id: str) -> MeanElements | None:
+        """Return an object's element set if that is its only prior. Far quicker than `prior`."""
+        given = self._states.get(object_id, ())
+        if len(given) != 1 or isinstance(given[0], Opm) or object_id in self._ephemerides:
+            return None
+        with orbits.blaming(given[0].source, given[0].line):
+            return orbits.mean_elements(given[0])
 
     def reference(self, object_id: str) -> Reference | None:
         """Return an object's reference positions within their useable spans, each time once."""

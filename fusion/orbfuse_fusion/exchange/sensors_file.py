@@ -41,6 +41,7 @@ class Column:
     bounds: tuple[float, float] = (-math.inf, math.inf)
     unit: float = 1.0
     choices: Mapping[str, object] | None = None
+    is_text: bool = False
 
 
 def _bias_columns(name: str, suffix: str, limit: float, unit: float = 1.0) -> tuple[Column, ...]:
@@ -78,6 +79,21 @@ COLUMNS = (
     *_bias_columns("range_bias", "m", 1e7),
     *_bias_columns("range_rate_bias", "m_s", 1e5),
     *_bias_columns("angle_bias", "arcsec", 1e5, ARCSECOND_RAD),
+    Column("min_elevation_deg", "min_elevation_rad", (-10, 90), _DEGREE_RAD),
+    Column("max_elevation_deg", "max_elevation_rad", (0, 90), _DEGREE_RAD),
+    Column("min_azimuth_deg", "min_azimuth_rad", (-360, 360), _DEGREE_RAD),
+    Column("max_azimuth_deg", "max_azimuth_rad", (-360, 720), _DEGREE_RAD),
+    Column("azimuth_rate_deg_s", "azimuth_rate_rad_s", (1e-4, 1e4), _DEGREE_RAD),
+    Column("elevation_rate_deg_s", "elevation_rate_rad_s", (1e-4, 1e4), _DEGREE_RAD),
+    Column("max_sun_elevation_deg", "max_sun_elevation_rad", (-90, 90), _DEGREE_RAD),
+    Column("max_range_km", "max_range_m", (1, 1e7), 1e3),
+    Column("transmitter", "transmitter", is_text=True),
+    Column("power_w", "power_w", (1e-3, 1e9)),
+    Column("gain_dbi", "gain_dbi", (-30, 100)),
+    Column("beamwidth_deg", "beamwidth_rad", (1e-4, 180), _DEGREE_RAD),
+    Column("noise_temperature_k", "noise_temperature_k", (1, 1e6)),
+    Column("bandwidth_hz", "bandwidth_hz", (1e-3, 1e10)),
+    Column("min_snr_db", "min_snr_db", (-50, 100)),
 )
 _BY_NAME = {column.name: column for column in COLUMNS}
 _NEEDED = ("id", "latitude_deg", "longitude_deg", "height_m")
@@ -112,7 +128,9 @@ def sensor_from_row(row: Mapping[str, str]) -> Sensor:
     fields: dict[str, Any] = {}
     biases: dict[str, dict[str, Any]] = {}
     for column in COLUMNS:
-        if cell := row.get(column.name):
+        if column.is_text:
+            fields[column.field] = row.get(column.name) or None
+        elif cell := row.get(column.name):
             value = column.choices[cell] if column.choices else float(cell) * column.unit
             field, _, part = column.field.partition(".")
             (biases.setdefault(field, {}) if part else fields)[part or field] = value
@@ -137,7 +155,9 @@ def row_from_sensor(sensor: Sensor) -> dict[str, str]:
     row = {"id": sensor.id}
     for column in COLUMNS:
         value, default = map(attrgetter(column.field), (sensor, blank))
-        if value != default:
+        if column.is_text and value:
+            row[column.name] = value
+        elif value != default:
             row[column.name] = (
                 str(value).lower() if column.choices else f"{value / column.unit:.14g}"
             )
@@ -188,6 +208,8 @@ def _cells(row: Row, headings: Mapping[str, str], source: str) -> dict[str, str]
 
 def _checked(row: Row, heading: str, column: Column, source: str) -> str:
     text = row.text(heading)
+    if column.is_text:
+        return text
     if column.choices:
         if text.lower() in column.choices:
             return str(column.choices[text.lower()]).lower()

@@ -21,6 +21,7 @@ class ObjectSettings(Section):
         position_sigma_m: Of the prior, on each axis; goes with ``velocity_sigma_m_s``.
         centre_of_mass_offset_m: Subtracted from the computed one-way range.
         reference_sigma_m: Of a reference position on each axis, where its message gives none.
+        cross_section_m2: What a radar sees of it.
     """
 
     aliases: Annotated[tuple[str, ...], BeforeValidator(_as_names)] = ()
@@ -33,6 +34,7 @@ class ObjectSettings(Section):
     velocity_sigma_m_s: float | None = Field(default=None, gt=0)
     centre_of_mass_offset_m: float = Field(default=0.0, ge=-100, le=100)
     reference_sigma_m: float | None = Field(default=None, gt=0)
+    cross_section_m2: float | None = Field(default=None, gt=0)
 
     @model_validator(mode="after")
     def _sigmas_come_together(self) -> Self:

@@ -8,6 +8,7 @@ from orbfuse_fusion.estimation.tle.settings import RefineSettings
 from orbfuse_fusion.estimation.uskf.settings import FilterSettings
 from orbfuse_fusion.exchange.settings import ObjectSettings, TrackingSettings
 from orbfuse_fusion.jobs.service_settings import ServiceSettings
+from orbfuse_fusion.radar.settings import DetectSettings, PassSettings, StudySettings
 from orbfuse_fusion.section import Section
 from orbfuse_fusion.toml_file import parse_toml
 from orbfuse_fusion.trust.settings import TrustSettings
@@ -23,6 +24,9 @@ class Settings(Section):
     batch: BatchSettings = Field(default_factory=BatchSettings)
     filter: FilterSettings = Field(default_factory=FilterSettings)
     trust: TrustSettings = Field(default_factory=TrustSettings)
+    passes: PassSettings = Field(default_factory=PassSettings)
+    study: StudySettings = Field(default_factory=StudySettings)
+    detect: DetectSettings = Field(default_factory=DetectSettings)
     service: ServiceSettings = Field(default_factory=ServiceSettings)
 
     def changed(self) -> dict[str, object]:

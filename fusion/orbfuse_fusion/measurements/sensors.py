@@ -60,6 +60,22 @@ class Sensor:
     range_bias: BiasPrior = BiasPrior()
     range_rate_bias: BiasPrior = BiasPrior()
     angle_bias: BiasPrior = BiasPrior()
+    # What follows bears on what a site can see, and on no measurement model.
+    min_elevation_rad: float | None = None
+    max_elevation_rad: float | None = None
+    min_azimuth_rad: float | None = None
+    max_azimuth_rad: float | None = None
+    azimuth_rate_rad_s: float | None = None
+    elevation_rate_rad_s: float | None = None
+    max_sun_elevation_rad: float | None = None
+    max_range_m: float | None = None
+    transmitter: str | None = None
+    power_w: float | None = None
+    gain_dbi: float | None = None
+    beamwidth_rad: float | None = None
+    noise_temperature_k: float | None = None
+    bandwidth_hz: float | None = None
+    min_snr_db: float = 6.0
 
     def bias(self, kind: BiasKind) -> BiasPrior:
         """Return what was declared of one bias."""

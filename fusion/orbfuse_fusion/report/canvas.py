@@ -57,11 +57,8 @@ def draw(paint: Callable[[Axes], None], *, title: str, label: str) -> str:
         title: What a screen reader says; plain text.
         label: Of the vertical axis, with its unit; plain text.
     """
-    with _LOCK, mpl.rc_context():
-        mpl.rcdefaults()
-        mpl.rcParams.update(_STYLE)  # type: ignore[arg-type]
-        mpl.rcParams["svg.hashsalt"] = str(zlib.crc32(title.encode(errors="replace")))
-        figure = Figure(figsize=(5.2, 2.6))
+
+    def against_time(figure: Figure) -> None:
         axes = figure.add_axes((0.145, 0.19, 0.805, 0.69))
         locator = AutoDateLocator(datetime.UTC, minticks=2, maxticks=6)  # type: ignore[no-untyped-call]
         axes.xaxis.set_major_locator(locator)
@@ -76,6 +73,18 @@ def draw(paint: Callable[[Axes], None], *, title: str, label: str) -> str:
         paint(axes)
         if (count := len(axes.get_legend_handles_labels()[1])) > 0:
             axes.legend(loc=(0, 1.02), ncols=count, handlelength=1.4, columnspacing=1.2)
+
+    return draw_figure(against_time, title=title, inches=(5.2, 2.6))
+
+
+def draw_figure(paint: Callable[[Figure], None], *, title: str, inches: tuple[float, float]) -> str:
+    """Return the ``<svg>`` element of what ``paint`` draws on a blank figure."""
+    with _LOCK, mpl.rc_context():
+        mpl.rcdefaults()
+        mpl.rcParams.update(_STYLE)  # type: ignore[arg-type]
+        mpl.rcParams["svg.hashsalt"] = str(zlib.crc32(title.encode(errors="replace")))
+        figure = Figure(figsize=inches)
+        paint(figure)
         text = io.StringIO()
         FigureCanvasSVG(figure).print_svg(text, metadata=_NO_METADATA)  # type: ignore[no-untyped-call]
     return _element(text.getvalue(), title)

@@ -1,0 +1,118 @@
+"""``orbfuse.detect``."""
+
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from orbfuse._api._files import (
+    PathLike,
+    Paths,
+    load_environment,
+    load_inputs,
+    load_sensors,
+    load_settings,
+)
+from orbfuse._api._folder import write_folder
+from orbfuse_ccsds import MessageError, OrbfuseError, Problem, write
+from orbfuse_fusion.earth.earth import Earth
+from orbfuse_fusion.exchange.file_names import file_stems
+from orbfuse_fusion.jobs import detect as job
+from orbfuse_fusion.jobs.iod import NO_PRIOR_REASONS
+from orbfuse_fusion.jobs.settings import Settings
+from orbfuse_fusion.radar.beams import Spectrograms
+from orbfuse_fusion.radar.recording import KEYS, read_recording
+from orbfuse_fusion.radar.stations import station_named
+from orbfuse_fusion.toml_file import nearest
+
+
+def detect(
+    recording: PathLike,
+    *,
+    sensors: PathLike,
+    ranging: Paths = None,
+    object_id: str | None = None,
+    out: PathLike | None = None,
+    config: PathLike | Settings | None = None,
+) -> dict[str, Any]:
+    """Find the echoes in a radar's recording, and return what ``--json`` prints.
+
+    Args:
+        recording: An NPZ or HDF5 file of spectrograms.
+        ranging: TDM files of the ranging channel. With them, many beams also give angles.
+        object_id: What to call the strongest echo.
+        out: A folder for ``echoes.tdm``, ``echoes.csv`` and the plots.
+    """
+    if object_id is not None and not (object_id.isprintable() and object_id.strip()):
+        raise OrbfuseError("OBJECT_INVALID", "The object's name is not plain text", "Give another")
+    path, settings, warnings = Path(recording), load_settings(config), list[Problem]()
+    data = read_recording(_read_arrays(path, warnings), str(path))
+    station, table = station_named(load_sensors(sensors, warnings), data.receiver), None
+    sources = [path.name]
+    if ranging:
+        inputs = load_inputs(ranging, sensors=sensors, config=settings, need_priors=False)[0]
+        warnings += [
+            w for w in inputs.warnings if w not in warnings and w.reason not in NO_PRIOR_REASONS
+        ]
+        table, sources = inputs.unmatched, sources + [Path(name).name for name in inputs.sources]
+    echoes = job.detect(data, station, table, settings.detect, label=object_id, warnings=warnings)
+    if out is not None:
+        write_folder(Path(out), "detect", _files(echoes, load_environment(settings).earth, sources))
+    return job.summarise_echoes(echoes)
+
+
+def _files(echoes: job.Echoes, earth: Earth, sources: list[str]) -> dict[str, str]:
+    from orbfuse_fusion.report.radar_plots import echo_plot, track_plot
+
+    files, signal, beams = {}, echoes.recording.signal, echoes.recording.beams
+    if echoes.found:
+        files["echoes.tdm"] = write(job.echoes_tdm(echoes, earth, sources)).text
+        files["echoes.csv"] = job.echoes_csv(echoes)
+    hits = None
+    if echoes.detection and isinstance(signal, Spectrograms):
+        hits = signal.tai_ns[echoes.detection.hits[0]], signal.offset_hz[echoes.detection.hits[1]]
+    named = {found.label: found.echo for found in echoes.found}
+    files["echoes.svg"] = echo_plot(
+        signal.tai_ns, named, hits, title=f"Echoes at {echoes.station.id}"
+    )
+    stems = file_stems(named)
+    for found in echoes.found:
+        if found.track and beams:
+            plot = track_plot(beams, found.echo, found.track, title=f"Track of {found.label}")
+            files[f"{stems[found.label]}.track.svg"] = plot
+    return files
+
+
+def _read_arrays(path: Path, warnings: list[Problem]) -> dict[str, Any]:
+    """Return a file's arrays by name. In HDF5 they are datasets or attributes of the root."""
+    with path.open("rb") as file:
+        is_archive = file.read(2) == b"PK"
+    try:
+        if is_archive:
+            with np.load(path, allow_pickle=False) as archive:
+                names = list(archive)
+                arrays = {name: archive[name] for name in KEYS if name in archive}
+        else:
+            import h5py
+
+            with h5py.File(path, "r") as root:
+                names = [*root, *root.attrs]
+                arrays = {name: root.attrs[name] for name in KEYS if name in root.attrs}
+                arrays |= {name: root[name][()] for name in KEYS if name in root}
+    except (OSError, ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
+        cause = "The file is not a whole NPZ or HDF5 file of plain arrays"
+        raise MessageError(
+            "FORMAT_UNKNOWN", cause, "See the layout in docs/radar.md", str(path)
+        ) from None
+    except MemoryError:
+        cause = "The recording does not fit in memory"
+        raise MessageError("FILE_TOO_LARGE", cause, "Cut it into shorter ones", str(path)) from None
+    for name in names:
+        if name not in KEYS and (meant := nearest(name, [k for k in KEYS if k not in arrays])):
+            cause, remedy = f"{name} is not used", f"Call it {meant}, if that is meant"
+            warnings.append(
+                Problem(reason="KEY_UNUSED", cause=cause, remedy=remedy, source=str(path))
+            )
+    return arrays
