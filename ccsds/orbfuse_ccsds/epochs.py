@@ -3,6 +3,7 @@
 import datetime as dt
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Self, overload
 
@@ -13,6 +14,8 @@ SECOND_NS = 1_000_000_000
 DAY_NS = 86_400 * SECOND_NS
 UNIX_MJD = 40_587
 _MJD_ORDINAL = dt.date(1858, 11, 17).toordinal()
+_NUMPY_DAYS = 100_000
+_PLAIN = re.compile(r"(?:19|20)\d\d-\d\d-\d\dT\d\d:\d\d:\d\d(?:\.\d{1,9})?Z?", re.ASCII)
 _PATTERN = re.compile(
     r"(\d{4})-(?:(\d\d)-(\d\d)|(\d{3}))T(\d\d):(\d\d):(\d\d)(?:\.(\d*))?(?:Z|[+-]00:?00)?",
     re.ASCII | re.IGNORECASE,
@@ -93,7 +96,13 @@ class Epochs:
     @classmethod
     def of(cls, epochs: Iterable[Epoch | str]) -> Self:
         """Return a column of the given epochs or their texts."""
-        found = [Epoch.parse(epoch) if isinstance(epoch, str) else epoch for epoch in epochs]
+        given = list(epochs)
+        if given and all(isinstance(text, str) and _PLAIN.fullmatch(text) for text in given):
+            with suppress(ValueError):  # Such as second 60, which NumPy does not know.
+                times = np.array([str(text).rstrip("Z") for text in given], dtype="datetime64[ns]")
+                days, ns = np.divmod(times.astype(np.int64), DAY_NS)
+                return cls(days + UNIX_MJD, ns)
+        found = [Epoch.parse(epoch) if isinstance(epoch, str) else epoch for epoch in given]
         return cls(
             np.array([epoch.mjd for epoch in found], dtype=np.int64),
             np.array([epoch.ns for epoch in found], dtype=np.int64),
@@ -144,9 +153,15 @@ class Epochs:
 
     def texts(self) -> list[str]:
         """Return each epoch as a message writes it."""
-        days = self.mjd.tolist()
-        dates = {day: Epoch(day, 0).date.isoformat() for day in set(days)}
-        return [_format(dates[day], ns) for day, ns in zip(days, self.ns.tolist(), strict=True)]
+        days = self.mjd - UNIX_MJD
+        times = (days * DAY_NS + self.ns).astype("datetime64[ns]")
+        lengths = np.where(self.ns % 1000, 29, np.where(self.ns % 1_000_000, 26, 23)).tolist()
+        full = np.datetime_as_string(times).tolist()
+        texts = [text[:length] for text, length in zip(full, lengths, strict=True)]
+        # NumPy knows no leap second, and its nanoseconds span only five centuries.
+        for row in np.flatnonzero((self.ns >= DAY_NS) | (np.abs(days) > _NUMPY_DAYS)):
+            texts[row] = str(self[row])
+        return texts
 
 
 def days_after_leap_seconds() -> list[int]:
