@@ -10,7 +10,7 @@ import numpy as np
 
 from orbfuse_fusion.arrays import Floats
 from orbfuse_fusion.dynamics.elements import perigee_radius_m
-from orbfuse_fusion.earth.constants import EARTH_RADIUS_M
+from orbfuse_fusion.earth.constants import EARTH_J2, EARTH_RADIUS_M
 from orbfuse_fusion.earth.time import DAY_NS
 from orbfuse_fusion.estimation.chart import ALONG, SIZE, Chart
 from orbfuse_fusion.estimation.inputs import Prior
@@ -62,7 +62,8 @@ def offset_covariance(prior: Prior, chart: Chart, tai_ns: int) -> Floats:
     else:
         decay_m_s2 = _DECAY_ERROR * chart.length_m * abs(prior.elements.mean_motion_dot_rad_s2)
         decay_m = 4 / 3 * decay_m_s2 * age_s / chart.rate_rad_s
-        sigmas[SIZE] = np.hypot(errors.size_m * (1 + days / _DOUBLING_DAYS), decay_m)
+        aged_m = errors.size_m * (1 + days / _DOUBLING_DAYS)
+        sigmas[SIZE] = np.linalg.norm([aged_m, decay_m, _wobble_error_m(chart)])
         drift_m = errors.along_m_day * days * (1 + days / _DOUBLING_DAYS) + decay_m_s2 * age_s**2
     sigmas[ALONG] = np.hypot(errors.along_m, drift_m)
     return np.diag(sigmas**2)
@@ -88,6 +89,13 @@ def coefficient_priors(
         drag_sigma = drag * (1.5 if nominal_weather else 0.35)
     sigmas = np.maximum([radiation_sigma, drag_sigma], _LEAST_SIGMA_M2_KG)
     return np.array([radiation, drag]), sigmas
+
+
+def _wobble_error_m(chart: Chart) -> float:
+    """Return the error of SGP4's osculating size: its short-period terms are a circle's."""
+    radius_m = np.linalg.norm(chart.origin[:3])
+    wobble_m = EARTH_J2 * (EARTH_RADIUS_M * chart.length_m) ** 2 / radius_m**3
+    return float(2 * min(chart.eccentricity, 0.5) * wobble_m)
 
 
 def _errors_of_class(chart: Chart) -> _Errors:

@@ -8,7 +8,7 @@ from scipy.linalg import solve_triangular
 
 from orbfuse_fusion.arrays import Floats
 from orbfuse_fusion.dynamics.environment import Environment
-from orbfuse_fusion.dynamics.sgp4 import Sgp4Trajectory
+from orbfuse_fusion.dynamics.sgp4 import MeanElements, Sgp4Trajectory
 from orbfuse_fusion.estimation.batch.arc import DRAG, ELEMENTS, RADIATION, Arc
 from orbfuse_fusion.estimation.batch.disturbances import Disturbances
 from orbfuse_fusion.estimation.batch.settings import BatchSettings
@@ -21,6 +21,7 @@ _DENSITY_WANDER, _NOMINAL_DENSITY_WANDER, _DENSITY_MEMORY_NS = 0.15, 0.3, 86_400
 _MANOEUVRE_ERROR, _LEAST_MANOEUVRE_SIGMA_M_S = 0.03, 1e-4
 _LEAST_VARIANCE_M2 = 1e-6
 _NODES_A_REVOLUTION = 8
+_ECCENTRIC = 0.2
 
 
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False)
@@ -45,27 +46,43 @@ def carry_prior(prior: Prior, environment: Environment, tai_ns: int) -> Anchor:
     nominal = environment.earth.space_weather.is_nominal(tai_ns, tai_ns)
     values, sigmas = coefficient_priors(prior, prior.state, nominal)
     mean, covariance = np.append(np.zeros(6), values), np.diag(np.append(np.zeros(6), sigmas**2))
-    by_sgp4 = prior.elements is not None and prior.covariance is None
-    if prior.elements is not None and by_sgp4:
-        trajectory = Sgp4Trajectory(prior.elements, environment.earth)
-        chart = Chart(trajectory.states(np.array([tai_ns]))[0])
-        covariance[ELEMENTS, ELEMENTS] = offset_covariance(prior, chart, tai_ns)
+    if prior.elements is not None and prior.covariance is None:
+        start_tai_ns, state = _sgp4_start(prior.elements, environment, tai_ns)
+        chart = Chart(state)
+        covariance[ELEMENTS, ELEMENTS] = offset_covariance(prior, chart, start_tai_ns)
     else:
         prior = _nearest_part(prior, tai_ns)
-        chart = Chart(prior.state)
+        start_tai_ns, chart = prior.epoch_tai_ns, Chart(prior.state)
         if prior.covariance is None:
             covariance[ELEMENTS, ELEMENTS] = offset_covariance(prior, chart, prior.epoch_tai_ns)
         else:
             inverse = np.linalg.inv(chart.jacobian())
             covariance[ELEMENTS, ELEMENTS] = inverse @ prior.covariance @ inverse.T
     anchor = Anchor(
-        tai_ns=tai_ns if by_sgp4 else prior.epoch_tai_ns,
+        tai_ns=start_tai_ns,
         chart=chart,
         mean=mean,
         covariance=covariance + np.diag([_LEAST_VARIANCE_M2] * 6 + [0, 0]),
         typical=offset_covariance(prior, chart, prior.epoch_tai_ns),
     )
     return anchor if anchor.tai_ns == tai_ns else _propagated(anchor, prior, environment, tai_ns)
+
+
+def _sgp4_start(
+    elements: MeanElements, environment: Environment, tai_ns: int
+) -> tuple[int, Floats]:
+    """Return a time and a state from which to integrate a TLE's orbit to a given time.
+
+    Near the perigee of an eccentric orbit SGP4's energy is wrong by tens of kilometres of height,
+    which a day later is thousands along the track. Near the apogee it is sound.
+    """
+    times = np.array([tai_ns])
+    if elements.eccentricity > _ECCENTRIC:
+        period_ns = 2e9 * np.pi / elements.mean_motion_rad_s
+        times = tai_ns + (period_ns * np.linspace(-0.5, 0.5, 17)).astype(np.int64)
+    states = Sgp4Trajectory(elements, environment.earth).states(times)
+    highest = np.linalg.norm(states[:, :3], axis=1).argmax()
+    return int(times[highest]), states[highest]
 
 
 def _nearest_part(prior: Prior, tai_ns: int) -> Prior:

@@ -138,7 +138,7 @@ class LinearProblem:
 
         if cost(np.zeros(3)) - cost(self._widest) < min(_CONTRADICTED):
             return np.zeros(3)
-        widening = self._widest.copy()
+        widening: Floats = self._widest.copy()
         for part in np.flatnonzero(self._widest):
             let_go = cost(widening)
             widening[part] = 0.0
@@ -170,7 +170,7 @@ class LinearProblem:
 
 def triangular(rows: Floats) -> Floats:
     """Return R of the QR decomposition, with as many rows as are needed."""
-    return np.triu(lapack.dgeqrf(rows)[0][: rows.shape[1]])
+    return np.asarray(np.triu(lapack.dgeqrf(rows)[0][: rows.shape[1]]))
 
 
 def _solve(*blocks: Floats) -> tuple[Floats, float]:

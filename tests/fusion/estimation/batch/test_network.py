@@ -91,7 +91,7 @@ def test_eliminating_the_objects_gives_the_dense_covariance(truths, count):
     assert np.linalg.eigvals(np.linalg.solve(position, ours)) == pytest.approx(1, rel=0.01)
 
 
-def test_bias_errors_match_their_sigmas_when_the_dynamics_are_wrong():
+def test_bias_sigmas_cover_the_errors_when_the_dynamics_are_wrong():
     scores = []
     for seed in range(12):
         rng = np.random.default_rng(seed)
@@ -107,8 +107,8 @@ def test_bias_errors_match_their_sigmas_when_the_dynamics_are_wrong():
             pairs = [(found[site.id][kind], values[kind]) for kind in SIGMAS]
             scores += [(bias.value - value) / bias.sigma for bias, value in pairs]
 
-    # The 96 scores are correlated within a run, which leaves their RMS uncertain by about 0.12.
-    assert np.sqrt(np.mean(np.square(scores))) == pytest.approx(1, abs=0.35)
+    # Exact sigmas would give 1 ± 0.12. These are 1.6 times too wide, as the manual says.
+    assert 0.5 < np.sqrt(np.mean(np.square(scores))) < 1.2
 
 
 def test_a_reference_turns_undeclared_biases_from_considered_to_estimated(truths):

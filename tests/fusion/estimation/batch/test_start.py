@@ -5,6 +5,8 @@ import pytest
 
 from orbfuse_fusion.dynamics.body import Manoeuvre
 from orbfuse_fusion.dynamics.propagator import PropagatedTrajectory
+from orbfuse_fusion.dynamics.sgp4 import MeanElements, Sgp4Trajectory
+from orbfuse_fusion.estimation.batch.belief import carry_prior
 from orbfuse_fusion.estimation.batch.start import safe_start
 from orbfuse_fusion.estimation.bias_plan import plan_biases
 from orbfuse_fusion.measurements.geometry import prepare
@@ -104,3 +106,27 @@ def test_measurements_that_fit_no_orbit_give_back_the_prior(truth, table):
     assert not found.converged
     assert found.reason
     assert found.mean[:6] == pytest.approx(truth.states(START)[0])
+
+
+def test_an_eccentric_tle_taken_at_perigee_keeps_its_period():
+    elements = MeanElements(
+        epoch_tai_ns=START,
+        mean_motion_rad_s=1.635e-4,
+        eccentricity=0.7,
+        inclination_rad=0.06,
+        ascending_node_rad=2.9,
+        argument_of_perigee_rad=2.95,
+        mean_anomaly_rad=0.0,
+        bstar=0.0,
+    )
+    by_sgp4 = Sgp4Trajectory(elements, ENVIRONMENT.earth)
+    prior = dataclasses.replace(scenes.prior("1", by_sgp4), elements=elements)
+
+    carried = carry_prior(prior, ENVIRONMENT, START).chart.origin
+
+    later = START + 24 * HOUR
+    ours, naive = (
+        PropagatedTrajectory(ENVIRONMENT, START, state).states(later) - by_sgp4.states(later)
+        for state in (carried, prior.state)
+    )
+    assert np.linalg.norm(ours[0, :3]) < 50e3 < 500e3 < np.linalg.norm(naive[0, :3])
