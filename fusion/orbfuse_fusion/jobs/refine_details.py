@@ -24,10 +24,11 @@ def describe(fit: TleFit) -> dict[str, object]:
         "next_day_sigma_m": fit.next_day_sigma_m(),
         "held_to_prior": held_to_prior(fit),
     }
+    left_out = np.flatnonzero(~solution.tracks).tolist()
     optional = {
         "position_rms_m": _position_rms_m(fit),
         "on_bounds": list(solution.on_bounds),
-        "tracks_left_out": [_track(fit, track) for track in np.flatnonzero(~solution.tracks)],
+        "tracks_left_out": [_track(fit, track) for track in left_out],
         "pass_biases": _pass_biases(fit),
     }
     return details | {key: value for key, value in optional.items() if value}

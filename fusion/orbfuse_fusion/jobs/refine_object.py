@@ -93,9 +93,8 @@ def refine_object(task: Task) -> Outcome:
         verdict = Verdict(status="kept_prior", reason=error.problem.cause)
         return _unfitted(task, geometry, holdout, prior.elements, verdict)
     prior_elements = prior.elements or finished(fit.solver.evidence.model, fit.solver.prior.vector)
-    to_beat = prior.elements and _sgp4_states(
-        task, prior.elements, fit.solver.evidence.model.tai_ns
-    )
+    times = fit.solver.evidence.model.tai_ns
+    to_beat = _sgp4_states(task, prior.elements, times) if prior.elements else None
     verdict = judge(fit, prior.identity.id, to_beat)
     if verdict.status == "kept_prior":
         return _unfitted(task, geometry, holdout, prior_elements, verdict)

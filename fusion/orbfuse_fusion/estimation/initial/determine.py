@@ -71,6 +71,8 @@ class _Candidate:
     fit: Polished
 
 
+# Wild first guesses overflow, and are dropped for it.
+@np.errstate(all="ignore")
 def initial_orbit(
     table: Measurements, environment: Environment, method: Method = "auto"
 ) -> InitialOrbit:

@@ -103,7 +103,7 @@ class ArcFit:
         for _ in range(40):
             root = _inverse_root(design)
             gain = root.T @ (design.T @ miss)
-            if converged := bool(gain @ gain < 1e-3 * max(1.0, miss @ miss / len(miss))):
+            if converged := bool(gain @ gain < 1e-3 * max(1.0, float(miss @ miss) / len(miss))):
                 break
             for share in 0.4 ** np.arange(10):
                 trial = _moved(values, share * root @ gain)

@@ -42,7 +42,7 @@ def lambert(
 ) -> Floats | None:
     """Return the state at one position that reaches another in less than a revolution."""
     r1, r2 = math.hypot(*first_m), math.hypot(*last_m)
-    a = math.sqrt(max(r1 * r2 + first_m @ last_m, 0.0)) * (-1 if long_way else 1)
+    a = math.sqrt(max(r1 * r2 + float(first_m @ last_m), 0.0)) * (-1 if long_way else 1)
 
     def solve(z: float) -> tuple[float, float]:
         c, s = _scalar_stumpff(z)

@@ -49,7 +49,8 @@ class Bounds:
         """
         vector, active = wanted, {}
         if held_bstar is not None:
-            active["bstar"] = float(np.clip(held_bstar, *self._limits["bstar"][1]))
+            lowest, highest = self._limits["bstar"][1]
+            active["bstar"] = min(max(held_bstar, lowest), highest)
         for _ in range(len(self._limits) + 1):
             for name, (part, (lowest, highest)) in self._limits.items():
                 value, _ = _measure(vector, part)

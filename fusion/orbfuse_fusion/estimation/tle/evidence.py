@@ -105,7 +105,7 @@ class Evidence:
         factor = 1.4826 * medians(scatter, self.kind[middle], size)
         counts = np.bincount(self.kind[middle], minlength=size)
         significant = (counts >= 6) & (factor > 1 + 3 / np.sqrt(counts + 1))
-        return np.where(significant, factor, 1.0)[self.kind]
+        return np.asarray(np.where(significant, factor, 1.0)[self.kind])
 
     def _series(self, track: Ints) -> tuple[Ints, Ints]:
         """Order the equations by track, observable, component and time, and number each run."""

@@ -59,7 +59,8 @@ class TleFit:
         sigmas_m = np.hypot(error.sigmas_m, self.reference_sigma_m)
         error = dataclasses.replace(error, sigmas_m=sigmas_m)
         own = error.covariances(states, vector, model.seconds - (seconds.min() + seconds.max()) / 2)
-        covariances = partials @ solution.covariance @ partials.mT + own
+        covariance = self.solver.prior.doubted(vector, solution.covariance)
+        covariances = partials @ covariance @ partials.mT + own
         covariances += lost[:, :, None] * lost[:, None]
         return states, max(1.0, solution.misfit**2) * (covariances + covariances.mT) / 2
 

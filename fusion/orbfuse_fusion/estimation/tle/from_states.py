@@ -117,11 +117,13 @@ def fit_vector(
         reach_s *= 4
     everything = np.ones(len(tai_ns))
     vector, cost = problem.solve(vector, everything)
-    if parameters.is_ragged(vector) and not model.smooth and cost > len(tai_ns) * 10.0**2:
+    if parameters.is_ragged(vector) and not model.smooth and problem.misses_plane(vector):
         for other in _likely_planes(model, vector, states):
             trial, trial_cost = problem.solve(other, everything)
             if trial_cost < cost:
                 vector, cost = trial, trial_cost
+            if not problem.misses_plane(vector):
+                break
     if not math.isfinite(cost):
         raise _no_fit("SGP4 fails over the span")
     if hold_bstar:
@@ -164,6 +166,12 @@ class _Problem:
     bstar: float
     bstar_sigma: float
 
+    def misses_plane(self, vector: Floats) -> bool:
+        """Tell whether the miss across the orbit is a large part of the whole."""
+        misses = (self.states - self.model.states(vector))[:, :3]
+        across = np.vecdot(misses, rtn_axes(self.states)[:, 2])
+        return not across @ across < 0.2 * np.sum(misses**2) + len(across) * 10.0**2
+
     def solve(self, vector: Floats, chosen: Floats) -> tuple[Floats, float]:
         """Fit the rows where ``chosen`` is 1 by Levenberg-Marquardt; return the vector and cost."""
         revolutions = np.ptp(self.model.seconds[chosen > 0]) * vector[MOTION] / math.tau
@@ -196,7 +204,7 @@ class _Problem:
                 break
             gain = miss @ miss - trial_miss @ trial_miss
             vector, miss, damping = vector + step, trial_miss, damping / 10
-            if gain < chosen.sum() * _SETTLED_M**2 + 1e-5 * (miss @ miss):
+            if gain < chosen.sum() * _SETTLED_M**2 + 1e-4 * (miss @ miss):
                 break
         vector[LONGITUDE] %= math.tau
         return vector, float(miss @ miss)

@@ -197,7 +197,7 @@ class Sgp4Model:
         steps = np.copysign(self._steps, vector)
         centre = self._teme_km(vector)
         moved = np.stack([self._teme_km(vector + step) for step in np.diag(steps)], axis=-1)
-        return self._from_teme_km @ np.nan_to_num((moved - centre[..., None]) / steps)
+        return np.asarray(self._from_teme_km @ np.nan_to_num((moved - centre[..., None]) / steps))
 
     def drag_rate(self, vector: Floats) -> float:
         """Return the rate of the mean motion for a B* of one, in rad/s²."""
@@ -245,4 +245,4 @@ def _plane_axes(px: float, py: float) -> Floats:
         [2 * px * py, 1 - px**2 + py**2, -2 * px],
         [-2 * py, 2 * px, 1 - px**2 - py**2],
     ]
-    return np.array(axes) / (1 + px**2 + py**2)
+    return np.asarray(np.array(axes) / (1 + px**2 + py**2))

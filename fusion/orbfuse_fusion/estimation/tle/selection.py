@@ -52,7 +52,7 @@ def _is_clear(solution: Solution) -> bool:
     """Tell whether so many tracks agree that no other choice of them could win."""
     count = int(solution.tracks.sum())
     return solution.worst <= AGREES and (
-        solution.tracks.all() or count > max(4, 2 * len(solution.tracks) // 3)
+        count == len(solution.tracks) or count > max(4, 2 * len(solution.tracks) // 3)
     )
 
 

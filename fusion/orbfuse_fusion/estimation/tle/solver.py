@@ -117,7 +117,7 @@ class Solver:
         states = model.states(vector)
         if not np.isfinite(states[offered]).all():
             return None
-        trust, noise = 1.0 * offered, np.ones(len(evidence.row))
+        trust, noise = offered.astype(np.float64), np.ones(len(evidence.row))
         travelled, iterations, settled = math.inf, 0, False
         while not settled and iterations < _ITERATIONS:
             iterations += 1
@@ -271,7 +271,7 @@ class Solver:
         variances = variances + np.vecdot(coupling @ step.covariance, coupling)
         return Solution(
             vector=step.vector,
-            covariance=step.covariance + self.prior.doubt(step.vector, step.covariance),
+            covariance=step.covariance,
             prior_sigmas=step.prior_sigmas,
             cost=step.cost,
             converged=bool(settled),
@@ -280,7 +280,7 @@ class Solver:
             used=trust > 0,
             misfits=np.sqrt(by_track.max(axis=0)),
             misfit=math.sqrt(by_track[:, tracks].mean(axis=1).max()),
-            noise_factors=noise,
+            noise_factors=white / np.hypot(evidence.sigma, linear.rough_sigmas),
             whole_sigmas=whole,
             bias_effects=linear.design @ (step.shared * is_bias),
             biases=step.shared[first:] * biases.sigma,

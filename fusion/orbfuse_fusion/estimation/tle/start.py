@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -39,7 +40,7 @@ _UNKNOWN_BSTAR = 1e-3
 _GOLDEN = (5**0.5 - 1) / 2
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class ElementPrior:
     """A prior with heavy tails: it holds what the data leave open and yields where they insist.
 
@@ -50,11 +51,14 @@ class ElementPrior:
     vector: Floats
     root: Floats
 
+    @cached_property
+    def _whitening(self) -> Floats:
+        scale = np.diag(self.root)
+        return np.asarray(np.linalg.inv(self.root / scale[:, None]) / scale)
+
     def whiten(self, vector: Floats) -> Floats:
         """Return a vector's distance from the prior in independent sigmas, shape (7,)."""
-        scale = np.diag(self.root)
-        change = parameters.difference(vector, self.vector)
-        return np.asarray(np.linalg.solve(self.root / scale[:, None], change / scale))
+        return self._whitening @ parameters.difference(vector, self.vector)
 
     def distances(self, vector: Floats) -> Floats:
         """Return the distance in sigmas of B*, the timing, the shape and the plane."""
@@ -62,17 +66,21 @@ class ElementPrior:
 
     def weights(self, whitened: Floats) -> Floats:
         """Return the share of its pull that the prior keeps on each component."""
-        return np.asarray(_KNEE / np.maximum(np.bincount(_GROUP, whitened**2), _KNEE))[_GROUP]
+        return np.asarray(_KNEE / np.maximum(np.bincount(_GROUP, whitened**2), _KNEE)[_GROUP])
 
-    def doubt(self, vector: Floats, covariance: Floats) -> Floats:
-        """Return what to add to a fit's covariance because the prior has proved wrong.
+    def doubted(self, vector: Floats, covariance: Floats) -> Floats:
+        """Return a fit's covariance, widened as far as the prior has proved wrong.
 
-        If it is far off in one group, it may be as far off in those that the data cannot check.
+        If the prior is far off in one group, it may be as far off in the others. So its pull on
+        them is taken out again, and the move that the fit would then make counts as error.
         """
-        weights = self.weights(self.whiten(vector))
-        feared = np.where(_GROUP > 0, self.distances(vector)[1:].max() ** 2 / _KNEE / 4, 0.0)
-        gain = covariance @ np.linalg.inv(self.root).T * weights
-        return np.asarray(gain * np.maximum(feared - 1 / weights, 0.0) @ gain.T)
+        whitened = self.whiten(vector)
+        feared = max(1.0, self.distances(vector)[1:].max() ** 2 / _KNEE / 4)
+        lost = np.maximum(self.weights(whitened) - 1 / feared, 0.0) * (_GROUP > 0)
+        tight = self._whitening @ covariance @ self._whitening.T
+        wide = np.linalg.solve(np.eye(SIZE) - (1 - 1e-9) * tight * lost, tight)
+        move = wide @ (lost * whitened)
+        return np.asarray(self.root @ (wide + np.outer(move, move)) @ self.root.T)
 
     def cost(self, vector: Floats) -> float:
         """Return the prior's part of the chi-square."""
@@ -103,8 +111,8 @@ def prior_vector(
     try:
         states = Sgp4Trajectory(elements, earth).states(times)
     except PropagationError:
-        # The object is seen after its TLE has it decay, so that TLE's drag is too strong.
-        elements = dataclasses.replace(elements, bstar=elements.bstar / 4)
+        # The object is seen after its TLE has it decay, so that TLE's drag is no guide.
+        elements = dataclasses.replace(elements, bstar=0.0)
         states = Sgp4Trajectory(elements, earth).states(times)
     return fit_vector(
         times, states, earth, epoch_tai_ns, elements.bstar, hold_bstar=True, allow_smooth=True

@@ -18,13 +18,14 @@ from orbfuse_fusion.estimation.tle.solver import UNDETERMINED_SHARE
 _FEW_TRACKS = 2
 # In the prior's sigmas of timing, shape and plane. Any small burn upsets the timing.
 _CONTRADICTED = (10.0, 4.0, 4.0)
+_WILD_NOISE = 10.0
 _HOPELESS_MISFIT = 30.0
 _ANOTHER_ORBIT_SIGMAS = 100.0
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Verdict:
-    """A status, its reason, and a warning for each track that was left out."""
+    """A status, its reason, and warnings of tracks left out and of noisy sensors."""
 
     status: Status
     reason: str = ""
@@ -53,7 +54,12 @@ def judge(fit: TleFit, object_id: str, prior_states: Floats | None) -> Verdict:
         return Verdict(status="kept_prior", reason=reason)
 
     warnings = tuple(_left_out(fit, object_id, track) for track in left_out.tolist())
-    doubts = []
+    noise, doubts = _noise_by_sensor(fit), []
+    warnings += tuple(_noisy(name) for name, factor in noise.items() if factor > AGREES)
+    if noise and min(noise.values()) > _WILD_NOISE:
+        doubts.append(
+            f"the measurements scatter {min(noise.values()):.0f} times more than declared"
+        )
     if len(left_out) and (
         10 * len(left_out) > len(seconds)
         or seconds[left_out].max() > seconds[solution.tracks].max()
@@ -102,6 +108,22 @@ def held_to_prior(fit: TleFit) -> list[str]:
         for name, part in groups.items()
         if np.linalg.eigvalsh(shares[part, part])[-1] > UNDETERMINED_SHARE**2
     ]
+
+
+def _noise_by_sensor(fit: TleFit) -> dict[str, float]:
+    """Return how much noisier than declared each sensor in the fit is, at its worst."""
+    evidence, table = fit.solver.evidence, fit.solver.evidence.table
+    chosen = (evidence.row < len(table)) & fit.solution.used[evidence.row]
+    sensors, factors = table.sensor[evidence.row[chosen]], fit.solution.noise_factors[chosen]
+    return {table.sensors[s].id: float(factors[sensors == s].max()) for s in np.unique(sensors)}
+
+
+def _noisy(sensor_id: str) -> Problem:
+    return Problem(
+        reason="NOISIER_THAN_DECLARED",
+        cause=f"{sensor_id} scatters over three times more than declared, and is weighted so",
+        remedy="Check its sigmas in the sensors file",
+    )
 
 
 def _independent_tracks(fit: TleFit) -> int:

@@ -1,0 +1,36 @@
+import math
+import os
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from orbfuse_ccsds.errors import Problem
+from orbfuse_fusion.jobs import parallel
+
+
+@pytest.mark.parametrize("threads", [0, 3])
+def test_a_failure_costs_one_object_and_the_order_holds(threads):
+    ids, reports = [str(number) for number in range(300, -2, -1)], []
+
+    done = parallel.map_objects(
+        math.sqrt,
+        ids,
+        float,
+        executor=ThreadPoolExecutor(threads) if threads else None,
+        progress=lambda *counts: reports.append(counts),
+    )
+
+    assert list(done) == ids
+    assert done["9"] == 3.0
+    assert [name for name in ids if isinstance(done[name], Problem)] == ["-1"]
+    assert reports == [(count + 1, len(ids)) for count in range(len(ids))]
+
+
+def test_long_work_moves_to_other_processes(monkeypatch):
+    monkeypatch.setattr(parallel, "_WORTH_A_POOL_S", 0.1)
+    monkeypatch.setenv("ORBFUSE_WORKERS", "2")
+
+    done = parallel.map_objects(lambda s: time.sleep(s) or os.getpid(), "abcdef", lambda _: 0.3)
+
+    assert done["a"] == os.getpid() != done["f"]
