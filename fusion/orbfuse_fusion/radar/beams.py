@@ -80,12 +80,14 @@ class Echo:
         doppler_hz: Received less sent, shape (n,); NaN where the echo is too weak to tell.
         snr_db: Shape (n, beams); NaN where a beam shows nothing.
         thermal: Two terms of the variance of a linear SNR ``s`` from noise: a + b s.
+        floor_sigma_db: How well each beam's noise was measured, to which its SNR refers.
     """
 
     tai_ns: Ints
     doppler_hz: Floats
     snr_db: Floats
     thermal: tuple[float, float] = (0.0, 0.0)
+    floor_sigma_db: float = 0.0
 
 
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False)

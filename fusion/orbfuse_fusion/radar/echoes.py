@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.interpolate import UnivariateSpline
+from scipy.interpolate import LSQUnivariateSpline
 from scipy.ndimage import median_filter
 from scipy.optimize import brentq
 from scipy.special import bdtrc, gammainccinv
@@ -20,8 +20,10 @@ _WINDOW = 128
 # Twice v²/h for an object overhead at 150 km: no orbit's path lengthens faster.
 _MOST_ACCELERATION_M_S2 = 820.0
 _BANDPASS_CHANNELS = 31
+_LOUD = 30.0
 # A line is followed through a silence of so many spectra.
 _REACH = 12
+_HITS_A_PIECE = 80
 _LEAST_HITS = 5
 # A line that moves by fewer channels is interference.
 _LEAST_DRIFT = 3.0
@@ -61,7 +63,7 @@ def find_echoes(
     spectra: Spectrograms, wavelength_m: float, false_alarm: float, min_snr_db: float
 ) -> Detection:
     """Return each line of falling frequency that noise would give with less than a set chance."""
-    power, looks = _normalised(spectra.power)
+    power, level, looks = _normalised(spectra.power)
     beams, times, channels = power.shape
     threshold = gammainccinv(looks, _HIT_SHARE / beams) / looks
     top = power.max(axis=0)
@@ -93,29 +95,48 @@ def find_echoes(
             if -np.subtract(*np.quantile(course, [0.2, 0.8])) < 0.6 * _LEAST_DRIFT:
                 steady += 1
             else:
-                echoes.append(_measured(spectra, power, looks, rows, course, threshold, min_snr_db))
+                echoes.append(
+                    _measured(spectra, power, level, looks, rows, course, threshold, min_snr_db)
+                )
             hits = hits.take(~on_line & ~_leaked(hits, top, rows, course, threshold))
     echoes.sort(key=lambda echo: echo.tai_ns[0])
     return Detection(echoes, steady, np.array([all_hits.time, all_hits.channel]))
 
 
-def _normalised(raw: Floats) -> tuple[Floats, float]:
-    """Return power over the mean of the noise, and how many spectra the noise is the mean of.
+def _without_bandpass(raw: Floats) -> Floats:
+    """Return one beam's power (times, channels) over the median of its noise.
 
-    The median over time is the bandpass, which a passing echo does not move. A median filter
-    smooths it except under steady interference, which is thus divided away. The median over
-    channels then takes out changes of gain and bursts that fill the band.
+    The bandpass is the median over time. A median filter smooths it except under steady
+    interference, which is thus divided away. It is taken again without the spectra in which
+    something loud leaks into many channels.
     """
-    power = raw.astype(np.float32)
-    medians = np.median(power, axis=1)
-    floor = median_filter(medians, (1, _BANDPASS_CHANNELS), mode="nearest")
-    excess = np.divide(medians, floor, out=np.ones_like(floor), where=floor > 0) - 1
-    steady = excess > 5 * np.median(np.abs(excess), axis=1, keepdims=True)
-    bandpass = np.where(steady, medians, floor)[:, None]
-    power = np.divide(power, bandpass, out=np.ones_like(power), where=bandpass > 0)
-    level = np.median(power, axis=2, keepdims=True)
-    power = np.divide(power, level, out=np.ones_like(power), where=level > 0)
+    quiet = np.ones(len(raw), dtype=np.bool_)
+    for _ in range(2):
+        medians = np.median(raw[quiet], axis=0)
+        floor = median_filter(medians, _BANDPASS_CHANNELS, mode="nearest")
+        excess = _ratio(medians, floor) - 1
+        power = _ratio(raw, np.where(excess > 5 * np.median(np.abs(excess)), medians, floor))
+        quiet = power.max(axis=1) < _LOUD
+        if quiet.all() or quiet.mean() < 0.25:
+            break
+    return power
 
+
+def _ratio(power: Floats, noise: Floats) -> Floats:
+    """Divide, taking a dead channel for plain noise."""
+    return np.asarray(
+        np.divide(power, noise, out=np.ones(power.shape, np.float32), where=noise > 0)
+    )
+
+
+def _normalised(raw: Floats) -> tuple[Floats, Floats, float]:
+    """Return power over each spectrum's mean noise, that noise, and how many FFTs it is a mean of.
+
+    A spectrum has its own level because of changes of gain, and of bursts that fill the band.
+    """
+    power = np.array([_without_bandpass(beam) for beam in raw])
+    level = np.median(power, axis=2, keepdims=True)
+    power = _ratio(power, level)
     live = power.ravel()[:: 1 + power.size // 200_000 | 1]
     upper = float(np.quantile(live[live != 1], 0.9)) if (live != 1).any() else 1.0
 
@@ -124,7 +145,7 @@ def _normalised(raw: Floats) -> tuple[Floats, float]:
 
     looks = 0.2 if too_wide(0.2) < 0 else 1e6 if too_wide(1e6) > 0 else brentq(too_wide, 0.2, 1e6)
     power *= gammainccinv(looks, 0.5) / looks
-    return power, looks
+    return power, level, looks
 
 
 def _hough(hits: _Hits, inside: Bools, slopes: Floats, middle: float) -> Bools:
@@ -150,9 +171,8 @@ def _followed(hits: _Hits, on_line: Bools) -> tuple[Ints, Floats]:
         chosen = chosen[np.lexsort((-hits.power[chosen], hits.time[chosen]))]
         time, strongest = np.unique(hits.time[chosen], return_index=True)
         degree = int(np.clip(len(time) // 12, 1, 3))
-        curve = UnivariateSpline(
-            time, hits.channel[chosen[strongest]], k=degree, s=0.35 * len(time)
-        )
+        knots = np.quantile(time, np.linspace(0, 1, 1 + max(len(time) // _HITS_A_PIECE, 1))[1:-1])
+        curve = LSQUnivariateSpline(time, hits.channel[chosen[strongest]], knots, k=degree)
         within = (hits.time >= time[0] - _REACH) & (hits.time <= time[-1] + _REACH)
         near = np.flatnonzero(within & (np.abs(hits.channel - curve(hits.time)) < _NEAR))
         if len(np.unique(hits.time[near])) <= len(time):
@@ -178,6 +198,7 @@ def _leaked(hits: _Hits, top: Floats, rows: Ints, course: Floats, threshold: flo
 def _measured(
     spectra: Spectrograms,
     power: Floats,
+    level: Floats,
     looks: float,
     rows: Ints,
     course: Floats,
@@ -187,7 +208,7 @@ def _measured(
     """Sum the excess power about a line in each beam, and take its centroid for the frequency."""
     channels = _channels(course, power.shape[2])
     excess = power[:, rows[:, None], channels].astype(np.float64) - 1
-    snr = excess.sum(axis=2).T
+    snr = (excess * level[:, rows]).sum(axis=2).T
     weights = np.maximum(snr, 0) ** 2
     profile = np.maximum(np.einsum("nb,bnc->nc", weights, excess), 1e-9) ** 1.5
     doppler_hz = np.vecdot(profile, spectra.offset_hz[channels]) / profile.sum(axis=1)
@@ -198,6 +219,8 @@ def _measured(
         doppler_hz=np.where(strong, doppler_hz, np.nan),
         snr_db=10 * np.log10(np.where(snr > 0, snr, np.nan)),
         thermal=(channels.shape[1] / looks, 2 / looks),
+        # A median of medians has about 1.6 times the error of a mean; half the spectra may be loud.
+        floor_sigma_db=4.34 * 1.6 / math.sqrt(looks * _BANDPASS_CHANNELS * power.shape[1] / 2),
     )
 
 

@@ -140,6 +140,7 @@ class _Profiles:
         rows = slice(None, None, 1 + (len(echo.tai_ns) - 1) // _MOST_EPOCHS)
         self._snr_db, self._thermal = echo.snr_db[rows], echo.thermal
         self._beams, self._station, self._settings = beams, station, settings
+        self._gain_sigma_db = math.hypot(settings.gain_sigma_db, echo.floor_sigma_db)
         self._least_db = station.receiver.sensor.min_snr_db + _MARGIN_DB
         self._lit = self._snr_db > self._least_db
         self.seconds = (echo.tai_ns[rows] - echo.tai_ns[0]) / 1e9
@@ -230,7 +231,7 @@ class _Profiles:
         prior = block_diag(
             np.eye(4),
             1e-6,
-            np.eye(count) / self._settings.gain_sigma_db**2,
+            np.eye(count) / self._gain_sigma_db**2,
             np.linalg.inv(memory) / fluctuation_db**2,
         )
         design = np.zeros((len(epoch), len(prior)))

@@ -81,6 +81,9 @@ def echo_plot(
             ylabel="SNR of the beams (dB)", xlabel=f"Seconds after {format_utc(tai_ns[0])} UTC"
         )
         below.set_ylim(bottom=0)
+        if echoes:
+            heard = np.concatenate([echo.doppler_hz for echo in echoes.values()]) / 1e3
+            above.set_ylim(np.nanmin(heard) - 2, np.nanmax(heard) + 2)
         for axes in (above, below):
             axes.grid(axis="y")
         if above.get_legend_handles_labels()[1]:
