@@ -1,5 +1,6 @@
 """Writing a message in Keyword = Value Notation."""
 
+import math
 import textwrap
 from typing import Any
 
@@ -11,8 +12,17 @@ from orbfuse_ccsds.messages.oem import Oem, OemSegment
 from orbfuse_ccsds.messages.omm import Omm
 from orbfuse_ccsds.messages.tdm import Tdm, TdmSegment
 from orbfuse_ccsds.reader.kvn import LONGEST_LINE
-from orbfuse_ccsds.writer.entries import Entry, comment_lines, entries_of, record_texts, state_texts
+from orbfuse_ccsds.writer.entries import (
+    Entry,
+    comment_lines,
+    entries_of,
+    number_text,
+    record_texts,
+    state_texts,
+)
 from orbfuse_ccsds.writer.mend import data_blocks
+
+_BARE_COVARIANCE = "\n".join(["EPOCH = {}", *(" ".join(["{}"] * row) for row in range(1, 7))])
 
 
 def kvn_text(message: Message, log: Log) -> str:
@@ -88,6 +98,12 @@ def _states(segment: OemSegment, log: Log) -> list[str]:
 
 
 def _covariance(covariance: OemCovariance, log: Log) -> list[str]:
+    triangle = covariance.lower_triangle
+    is_bare = not covariance.comments and covariance.ref_frame is None and len(triangle) == 21
+    if is_bare and math.isfinite(sum(triangle)):
+        # An ephemeris has thousands of these, and they need none of the checks below.
+        texts = map(number_text, map(float, triangle))
+        return _BARE_COVARIANCE.format(covariance.epoch, *texts).split("\n")
     entries = entries_of(covariance, log)
     numbers = [entry.text for entry in entries[-21:]]
     return [

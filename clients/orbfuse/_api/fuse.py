@@ -56,6 +56,6 @@ def fuse(
         method=method,
         executor=executor,
         progress=progress,
-        write=None if stream_to is None else writer(stream_to),
+        write=writer(stream_to),
     )
     return Result(result, inputs.campaign.environment.earth)

@@ -55,4 +55,4 @@ def output_grid(
 
 def evaluation_times(tai_ns: Ints) -> Ints:
     """Return a grid with the second of two equal times a nanosecond later: after the impulse."""
-    return tai_ns + np.concatenate([[0], np.diff(tai_ns) == 0])
+    return np.asarray(tai_ns + np.concatenate([[0], np.diff(tai_ns) == 0]))

@@ -166,7 +166,9 @@ class _Catalogue:
         def keep(outcome: _Outcome) -> _Outcome:
             if self._write and outcome.oem:
                 self._write(f"{stems[next(iter(outcome.result.objects))]}.oem", outcome.oem)
-            return _Outcome(outcome.result)
+            # Its own copy of the table, with all the sensors, is of no more use.
+            residuals = replace(outcome.result.residuals, measurements=self._table)
+            return _Outcome(replace(outcome.result, residuals=residuals))
 
         self._alone |= map_objects(
             _fuse_one,

@@ -95,7 +95,9 @@ class ObjectAccount:
 
     def _confirms(self, rows: Ints) -> bool:
         tracks, times = self._table.track[rows], self._table.tai_ns[rows]
-        return len(rows) > 0 and (len(set(tracks.tolist())) > 1 or np.ptp(times) > _CONFIRMING_NS)
+        return len(rows) > 0 and (
+            len(set(tracks.tolist())) > 1 or int(np.ptp(times)) > _CONFIRMING_NS
+        )
 
     def _manoeuvre(self, burn: Burn) -> dict[str, object]:
         """Describe the impulse that best joins the orbits before and after a burn's span."""

@@ -20,7 +20,7 @@ from orbfuse_fusion.jobs.inputs import JobInputs, conclude
 from orbfuse_fusion.jobs.result import JobResult
 from orbfuse_fusion.jobs.settings import Settings
 from orbfuse_fusion.measurements import model
-from orbfuse_fusion.measurements.table import concatenate
+from orbfuse_fusion.measurements.table import Measurements, concatenate
 from orbfuse_fusion.trust.assess import assess
 from orbfuse_fusion.trust.assessment import SensorTrust
 from orbfuse_fusion.trust.repair import Settled, settle
@@ -154,7 +154,7 @@ def join_residuals(parts: Sequence[Residuals]) -> Residuals:
     sensors = {sensor.id: sensor for table in tables for sensor in table.sensors}
     sources = {name: None for table in tables for name in table.sources}
     numbers = [{name: place for place, name in enumerate(d)} for d in (objects, sensors, sources)]
-    renumbered, tracks = [], 0
+    renumbered, tracks = list[Measurements](), 0
     for table in tables:
         lists = (table.object_ids, [sensor.id for sensor in table.sensors], table.sources)
         new = [

@@ -136,6 +136,8 @@ class _Ladder:
         ]
         if recent:
             return "suspect", ". ".join(recent), chain
+        if not anchors:
+            return "unverified", "There is no reference ephemeris to calibrate it against", ()
         if not chain:
             reason = f"It has {len(anchored)} measurements of references; calibration needs"
             return "unverified", f"{reason} {settings.least_measurements}", ()
@@ -169,6 +171,7 @@ def _describe(
     details: dict[str, object] = {
         **_drifts(residuals, record, calibration),
         "flags": list(flags),
+        "chain": [name for _, name in verdict[2]],
         "metrics": {kind.name.lower(): metrics_json(kind, m) for kind, m in metrics.items()},
     }
     stage, reason, chain = verdict

@@ -62,7 +62,7 @@ def without_culprit(residuals: Residuals, rows: Ints, references: Collection[str
         if column is table.object and table.object_ids[counts.argmax()] in references:
             continue
         if mostly and not culprit.all() and counts.max() > culprit.sum() / 4:
-            return rows[~culprit]
+            return np.asarray(rows[~culprit])
     return rows
 
 

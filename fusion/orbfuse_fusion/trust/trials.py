@@ -55,7 +55,7 @@ class Trial:
             before = bias_at(sensors, remedy.sensor, remedy.kind, tai_ns - 1)
             weights[before] = -1.0 * (sensors.biases[before].mode != "ignore")
         variance = weights @ run.covariance[run.bias_states, run.bias_states] @ weights
-        return math.hypot(weights @ run.mean[run.bias_states], math.sqrt(max(variance, 0.0)))
+        return math.hypot(weights @ run.mean[run.bias_states], math.sqrt(abs(variance)))
 
     def cost(self, *more: Remedy) -> float:
         """Return -2 ln(likelihood) of the measurements, with a heavy tail beyond the gate."""

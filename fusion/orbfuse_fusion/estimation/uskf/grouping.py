@@ -35,7 +35,7 @@ def choose_group(
     for row, name in enumerate(objects):
         for sensor, count in counts.get(name, {}).items():
             seen[row, column[sensor]] = min(count / _ENOUGH, 1.0)
-    free = seen.any(axis=1)
+    free = seen.sum(axis=1) > 0
     is_reference = np.array([name in references for name in objects])
     covered = np.zeros(len(sensors))
     chosen: list[int] = []

@@ -113,29 +113,23 @@ class Solution:
         """Return each sensor's latest biases, with the filter's history across any steps."""
         run, final = self.run, self.calibration
         found: dict[str, dict[BiasKind, BiasEstimate]] = {}
-        sigmas = final.sigmas
+        courses: dict[tuple[str, BiasKind], list[tuple[Ints, Floats, Floats]]] = {}
         for place in sorted(range(len(final.biases)), key=lambda place: final.biases[place].key):
             bias, (steps, columns) = final.biases[place], self._steps_of(place)
-            history = None
+            sigma = 0.0 if bias.mode == "ignore" else float(final.sigmas[place])
+            parts, history = courses.setdefault((bias.sensor, bias.kind), []), None
             if bias.mode == "estimate" and len(steps):
                 values = (
                     run.treatment.sensors.biases[place].value + run.filtered[steps, 6 + columns]
                 )
-                history = (
-                    run.steps.tai_ns[steps],
-                    values,
-                    np.sqrt(run.variances[steps, 6 + columns]),
+                parts.append(
+                    (run.steps.tai_ns[steps], values, run.variances[steps, 6 + columns] ** 0.5)
                 )
-            earlier = found.setdefault(bias.sensor, {}).get(bias.kind)
-            if history and earlier and earlier.history:
-                old = earlier.history
-                history = (
-                    np.append(old[0], history[0]),
-                    np.append(old[1], history[1]),
-                    np.append(old[2], history[2]),
-                )
-            sigma = 0.0 if bias.mode == "ignore" else float(sigmas[place])
-            found[bias.sensor][bias.kind] = BiasEstimate(
+                # Other sensors go on teaching it after its own last measurement.
+                last = run.steps.tai_ns[-1:], np.array([bias.value]), np.array([sigma])
+                times, values, sigmas = map(np.concatenate, zip(*parts, last, strict=True))
+                history = times, values, sigmas
+            found.setdefault(bias.sensor, {})[bias.kind] = BiasEstimate(
                 mode=bias.mode, value=bias.value, sigma=sigma, history=history
             )
         return found

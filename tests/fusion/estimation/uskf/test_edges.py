@@ -1,0 +1,111 @@
+"""Sparse data, planned burns, re-entry and unusual settings."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from orbfuse_fusion.dynamics.body import Manoeuvre
+from orbfuse_fusion.jobs.products import products
+from orbfuse_fusion.jobs.summary import summarise
+from tests.fusion.trust import networks
+from tests.fusion.trust.coverage import CHI_SQUARE_95, trial
+from tests.fusion.trust.networks import BAVARIA, SPAIN, at_hours, errors, fused
+
+SENSORS = [networks.telescope("A", SPAIN, step_s=100), networks.ranger("R", BAVARIA)]
+INSIDE = 21.1  # Chi-square of three degrees of freedom exceeds this once in 10,000 times.
+
+
+@pytest.fixture(scope="module")
+def simulation():
+    return networks.run([networks.orbit("1", 42164, 5, 0, 35)], SENSORS, 9)
+
+
+def changed(simulation, **changes):
+    return replace(simulation, campaign=replace(simulation.campaign, **changes))
+
+
+def with_prior(simulation, **changes):
+    return changed(simulation, priors={"1": replace(simulation.campaign.priors["1"], **changes)})
+
+
+def test_covariances_hold_when_the_truth_is_richer_than_the_model():
+    # benchmarks/filter_covariance.py makes a hundred runs; these few catch a gross error.
+    runs = [trial(seed) for seed in range(3)]
+
+    squares = np.array([list(found.values()) for found, _ in runs])
+    assert np.mean(squares < CHI_SQUARE_95) >= 0.8
+    assert 1 < squares.mean() < 5
+    assert all(trust.stage != "suspect" for _, result in runs for trust in result.trust.values())
+
+
+def test_one_measurement_gives_an_orbit_with_an_honest_covariance(simulation):
+    alone = changed(simulation, measurements=simulation.campaign.measurements.take(slice(1)))
+
+    result = fused(alone)
+
+    assert result.objects["1"].used == 1
+    assert errors(alone, result, "1")[1].max() < INSIDE
+    assert {"1.oem", "1.tle"} <= dict(products(result, alone.campaign.environment.earth)).keys()
+
+
+def test_the_output_step_and_span_do_not_change_the_orbit(simulation):
+    usual = fused(simulation).objects["1"].orbit
+
+    found = fused(simulation, filter={"output_step_s": 7200, "prediction_hours": 0}).objects["1"]
+
+    shared, ours, theirs = np.intersect1d(found.orbit.tai_ns, usual.tai_ns, return_indices=True)
+    assert len(shared) >= 4
+    assert set(np.diff(found.orbit.tai_ns)) == {7200 * 10**9}
+    np.testing.assert_allclose(found.orbit.states[ours], usual.states[theirs], rtol=0, atol=0.01)
+    variances = (np.einsum("nii->ni", orbit.covariances) for orbit in (found.orbit, usual))
+    np.testing.assert_allclose(next(variances)[ours], next(variances)[theirs], rtol=1e-3)
+    assert found.elements is not None
+
+
+@pytest.mark.parametrize("hours", [4.51, 15])
+def test_a_planned_burn_is_flown_and_widens_the_covariance(hours):
+    burn = {"at_hours": hours, "delta_v_rtn_m_s": [0, 1.02, 0]}
+    simulation = networks.run([networks.orbit("1", 42164, 5, 0, 35, manoeuvres=[burn])], SENSORS, 9)
+    planned = Manoeuvre(start_tai_ns=at_hours(hours), delta_v_m_s=(0, 1.0, 0), axes="RTN")
+    body = replace(simulation.campaign.priors["1"].body, manoeuvres=(planned,))
+
+    result = fused(with_prior(simulation, body=body))
+
+    found = result.objects["1"]
+    (row,) = np.flatnonzero(np.diff(found.orbit.tai_ns) == 0)
+    jump = np.linalg.norm(found.orbit.states[row + 1, 3:] - found.orbit.states[row, 3:])
+    assert jump == pytest.approx(1.01, abs=0.02)
+    assert (found.rejected, "manoeuvres" in found.details) == (0, False)
+    assert errors(simulation, result, "1")[1].max() < INSIDE
+    assert (np.linalg.eigvalsh(found.orbit.covariances[:, :3, :3]) > 0).all()
+
+
+def test_an_ephemeris_ends_where_the_object_comes_down():
+    falling = networks.orbit("1", 6378 + 165, 50, eccentricity=0, drag_m2_kg=0.02)
+    sites = ({"latitude_deg": 25, "longitude_deg": 20 * n} for n in range(18))
+    radars = [networks.radar(f"R{n}", site, min_elevation_deg=2) for n, site in enumerate(sites)]
+    simulation = networks.run([falling], radars, 3, truth={"prediction_hours": 0})
+
+    result = fused(simulation)
+
+    orbit = result.objects["1"].orbit
+    assert result.objects["1"].used > 0
+    assert orbit.tai_ns[orbit.epoch_index] < orbit.tai_ns[-1] < at_hours(24)
+    assert np.isfinite(orbit.covariances).all()
+    assert "ORBIT_DECAYED" in {warning.reason for warning in result.warnings}
+
+
+def test_a_job_whose_only_object_fails_still_has_a_summary(simulation):
+    state = simulation.campaign.priors["1"].state * [0.16, 0.16, 0.16, 0.1, 0.1, 0.1]
+
+    summary = summarise(fused(with_prior(simulation, state=state, epoch_tai_ns=at_hours(-1))))
+
+    assert summary["objects"]["1"]["status"] == "failed"
+    assert summary["sensors"]["A"]["trust"] == "unverified"
+
+
+def test_drift_for_a_sensor_that_does_not_exist_is_warned_of(simulation):
+    result = fused(simulation, filter={"drift": {"a": {"time_bias_s": 1}}})
+
+    assert "SENSOR_UNKNOWN" in {warning.reason for warning in result.warnings}
