@@ -25,6 +25,7 @@ _HOMES = {
     "propagate": "orbfuse._api.propagate",
     "radar_simulate": "orbfuse._api.radar",
     "radar_study": "orbfuse._api.radar",
+    "reentry": "orbfuse._api.reentry",
     "refine": "orbfuse._api.refine",
     "residuals": "orbfuse._api.residuals",
     "simulate": "orbfuse._api.simulate",

@@ -88,7 +88,7 @@ class Propagator:
     ) -> None:
         self.environment, self.body, self.empirical_axes = environment, body, empirical_axes
         forces = environment.forces
-        perigee_m = _lowest_radius_m(state, body, abs(int(last_tai_ns) - int(first_tai_ns)) / 1e9)
+        perigee_m = lowest_radius_m(state, body, abs(int(last_tai_ns) - int(first_tai_ns)) / 1e9)
         self.gravity_degree = _degree(environment, perigee_m)
         low = perigee_m < EARTH_RADIUS_M + (AIR_CEILING_M if forces.drag else _DRAG_PERIGEE_M)
         self.has_drag = low and forces.drag is not False
@@ -275,7 +275,7 @@ class PropagatedTrajectory:
         return propagator.propagate(self.epoch_tai_ns, self.state[None], tai_ns, parameters)[:, 0]
 
 
-def _lowest_radius_m(state: Floats, body: Body, span_s: float) -> float:
+def lowest_radius_m(state: Floats, body: Body, span_s: float) -> float:
     """Return the least perigee that Sun, Moon and manoeuvres may bring about within a span."""
     position, velocity = np.asarray(state, dtype=np.float64)[:6].reshape(2, 3)
     push_m_s = sum(math.hypot(*manoeuvre.delta_v_m_s) for manoeuvre in body.manoeuvres)

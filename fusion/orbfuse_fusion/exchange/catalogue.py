@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -106,6 +106,29 @@ class Catalogue:
                 self.warnings += [error.problem for error in refusals]
                 return prior
         raise refusals[0]
+
+    def history(self, object_id: str, until_tai_ns: int, ephemeris_tai_ns: int) -> Iterator[Prior]:
+        """Yield an object's usable orbits up to a time, and warn of the others.
+
+        First comes its ephemeris, at the epoch nearest to ``ephemeris_tai_ns``. The rest follow
+        from the latest back; of a repeated epoch, the one given last comes first.
+        """
+        choices: list[Omm | Opm | list[Piece]] = [*self._states.get(object_id, ())]
+        choices.reverse()
+        choices.sort(key=lambda choice: _rank(choice, None))
+        if object_id in self._ephemerides:
+            choices.insert(0, self._ephemerides[object_id])
+        for choice in choices:
+            # A minute covers the seconds between time systems.
+            if not isinstance(choice, list) and -_rank(choice, None)[1] > until_tai_ns + 60 * 10**9:
+                continue
+            try:
+                prior = self._converted(object_id, choice, (ephemeris_tai_ns, ephemeris_tai_ns))
+            except OrbfuseError as error:
+                self.warnings.append(error.problem)
+            else:
+                if prior.epoch_tai_ns <= until_tai_ns:
+                    yield prior
 
     def sole_elements(self, object_id: str) -> MeanElements | None:
         """Return an object's element set if that is its only prior. Far quicker than `prior`."""

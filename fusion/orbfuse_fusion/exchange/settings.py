@@ -22,6 +22,7 @@ class ObjectSettings(Section):
         centre_of_mass_offset_m: Subtracted from the computed one-way range.
         reference_sigma_m: Of a reference position on each axis, where its message gives none.
         cross_section_m2: What a radar sees of it.
+        rocket_body: Unless it is set, a name with ``R/B`` says so.
     """
 
     aliases: Annotated[tuple[str, ...], BeforeValidator(_as_names)] = ()
@@ -35,6 +36,7 @@ class ObjectSettings(Section):
     centre_of_mass_offset_m: float = Field(default=0.0, ge=-100, le=100)
     reference_sigma_m: float | None = Field(default=None, gt=0)
     cross_section_m2: float | None = Field(default=None, gt=0)
+    rocket_body: bool | None = None
 
     @model_validator(mode="after")
     def _sigmas_come_together(self) -> Self:

@@ -54,7 +54,7 @@ def propagate(
     _check_request(hours, step_s, frame)
     catalogue = Catalogue(messages, settings.objects, environment.earth)
     span_ns = round(hours * 3600 * SECOND_NS)
-    object_id = _chosen(catalogue, label)
+    object_id = chosen_object(catalogue, label)
     if start_tai_ns is None:
         prior = catalogue.prior(object_id)
         start_tai_ns = (
@@ -116,7 +116,8 @@ def _check_request(hours: float, step_s: float, frame: str) -> None:
         raise OrbfuseError("TOO_MANY_STATES", cause, "Give a longer step or fewer hours")
 
 
-def _chosen(catalogue: Catalogue, label: str | None) -> str:
+def chosen_object(catalogue: Catalogue, label: str | None) -> str:
+    """Return the object that a label means, or the only one."""
     ids = catalogue.ids
     if not ids:
         remedy = "Give a TLE, OMM, OPM, OEM, CPF or SP3 file"

@@ -9,6 +9,7 @@ from orbfuse_fusion.estimation.uskf.settings import FilterSettings
 from orbfuse_fusion.exchange.settings import ObjectSettings, TrackingSettings
 from orbfuse_fusion.jobs.service_settings import ServiceSettings
 from orbfuse_fusion.radar.settings import DetectSettings, PassSettings, StudySettings
+from orbfuse_fusion.reentry.settings import ReentrySettings
 from orbfuse_fusion.section import Section
 from orbfuse_fusion.toml_file import parse_toml
 from orbfuse_fusion.trust.settings import TrustSettings
@@ -27,6 +28,7 @@ class Settings(Section):
     passes: PassSettings = Field(default_factory=PassSettings)
     study: StudySettings = Field(default_factory=StudySettings)
     detect: DetectSettings = Field(default_factory=DetectSettings)
+    reentry: ReentrySettings = Field(default_factory=ReentrySettings)
     service: ServiceSettings = Field(default_factory=ServiceSettings)
 
     def changed(self) -> dict[str, object]:

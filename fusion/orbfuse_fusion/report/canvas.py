@@ -60,12 +60,8 @@ def draw(paint: Callable[[Axes], None], *, title: str, label: str) -> str:
 
     def against_time(figure: Figure) -> None:
         axes = figure.add_axes((0.145, 0.19, 0.805, 0.69))
-        locator = AutoDateLocator(datetime.UTC, minticks=2, maxticks=6)  # type: ignore[no-untyped-call]
-        axes.xaxis.set_major_locator(locator)
-        axes.xaxis.set_major_formatter(_formatter(locator))
-        axes.grid(axis="y")
+        time_axis(axes)
         # Labels at fixed places spare matplotlib a pass over every tick.
-        axes.set_xlabel("Time (UTC)")
         axes.xaxis.set_label_coords(0.5, -0.17)
         axes.set_ylabel(label)
         axes.yaxis.set_label_coords(-0.14, 0.5)
@@ -88,6 +84,15 @@ def draw_figure(paint: Callable[[Figure], None], *, title: str, inches: tuple[fl
         text = io.StringIO()
         FigureCanvasSVG(figure).print_svg(text, metadata=_NO_METADATA)  # type: ignore[no-untyped-call]
     return _element(text.getvalue(), title)
+
+
+def time_axis(axes: Axes) -> None:
+    """Make the horizontal axis one of UTC dates, for x from `days`."""
+    locator = AutoDateLocator(datetime.UTC, minticks=2, maxticks=6)  # type: ignore[no-untyped-call]
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(_formatter(locator))
+    axes.grid(axis="y")
+    axes.set_xlabel("Time (UTC)")
 
 
 def days(tai_ns: Ints) -> Floats:

@@ -1,0 +1,190 @@
+"""The re-entry job: an object's past orbits to the time that it comes down."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from orbfuse_ccsds import Message, Oem, OrbfuseError, Problem, Rdm
+from orbfuse_fusion.dynamics.environment import Environment
+from orbfuse_fusion.earth.time import DAY_NS, format_utc
+from orbfuse_fusion.estimation.inputs import Identity
+from orbfuse_fusion.exchange.catalogue import Catalogue
+from orbfuse_fusion.exchange.epochs import time_of
+from orbfuse_fusion.exchange.settings import ObjectSettings
+from orbfuse_fusion.jobs.propagate import chosen_object
+from orbfuse_fusion.jobs.settings import Settings
+from orbfuse_fusion.reentry.history import Sample, recent_samples
+from orbfuse_fusion.reentry.message import to_rdm
+from orbfuse_fusion.reentry.prediction import LEAST_ORBITS, Prediction, predict
+
+NO_LIMIT_NS = 2**62
+# The re-entries that EU SST's service follows (Vellutini et al. 2019).
+_LARGE_M2, _HEAVY_KG = 1.0, 2000.0
+_ROCKET_BODY = re.compile(r"(?!.*\bDEB\b).*\bR/B\b", re.IGNORECASE)
+_UNEVEN_SCATTER = 2.0
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Reentry:
+    """A predicted re-entry.
+
+    Attributes:
+        summary: What ``orbfuse reentry --json`` prints.
+        rdm: ``None`` if the epoch lies beyond the horizon.
+        prediction: The working behind it; internal.
+    """
+
+    summary: dict[str, Any]
+    rdm: Rdm | None
+    warnings: tuple[Problem, ...]
+    prediction: Prediction | None
+
+
+def reentry(
+    messages: Sequence[Message],
+    settings: Settings,
+    environment: Environment,
+    *,
+    until_tai_ns: int | None = None,
+    label: str | None = None,
+    warnings: Sequence[Problem] = (),
+) -> Reentry:
+    """Predict from an object's orbits, with no orbit or space weather later than a time."""
+    earth, until = environment.earth, NO_LIMIT_NS if until_tai_ns is None else until_tai_ns
+    if until_tai_ns is not None:
+        earth = replace(earth, space_weather=earth.space_weather.known_at(until))
+    catalogue = Catalogue(messages, settings.objects, earth)
+    name = chosen_object(catalogue, label)
+    # What an ephemeris holds after it was made is a prediction, and says nothing of the decay.
+    made = [
+        time_of(message.header.creation_date, "UTC") if message.header.creation_date else until
+        for message in messages
+        if isinstance(message, Oem)
+    ]
+    history = catalogue.history(name, until, min(max(made, default=until), until))
+    samples = recent_samples(history, settings.reentry.fit_days)
+    if not samples:
+        when = "" if until_tai_ns is None else f" up to {format_utc(until, 0)}"
+        why = f": {catalogue.warnings[0].cause}" if catalogue.warnings else ""
+        cause = f"There is no usable closed orbit of {name}{when}{why}"
+        raise OrbfuseError("ORBIT_MISSING", cause, "Give its TLE history, or a later --until")
+    return from_samples(
+        catalogue.names.identity(name),
+        samples,
+        catalogue.names.settings(name),
+        settings,
+        replace(environment, earth=earth),
+        until_tai_ns=until_tai_ns,
+        warnings=[*warnings, *catalogue.warnings],
+    )
+
+
+def from_samples(
+    identity: Identity,
+    samples: Sequence[Sample],
+    own: ObjectSettings,
+    settings: Settings,
+    environment: Environment,
+    *,
+    until_tai_ns: int | None = None,
+    warnings: Sequence[Problem] = (),
+) -> Reentry:
+    """Predict from a history that is already chosen, oldest first."""
+    if environment.forces.drag is False:
+        cause = "A re-entry cannot be predicted without drag"
+        raise OrbfuseError("DRAG_OFF", cause, "Take drag = false out of [forces]")
+    found = predict(samples, environment, settings.reentry)
+    doubts = _doubts(found, until_tai_ns) if found else []
+    # One kilogram is what an OPM of ours says when the mass is not known.
+    masses = [mass for s in samples if (mass := s.prior.body.mass_kg) not in (None, 1.0)]
+    mass_kg = own.mass_kg or next(reversed(masses), None)
+    rocket = bool(_ROCKET_BODY.match(identity.name)) if own.rocket_body is None else own.rocket_body
+    criteria = {
+        "cross_section": (own.cross_section_m2 or 0) > _LARGE_M2,
+        "mass": (mass_kg or 0) > _HEAVY_KG,
+        "rocket_body": rocket,
+    }
+    problems = (*warnings, *doubts)
+    summary = {
+        "object": identity.id,
+        **_figures(found, samples),
+        "confidence_percent": settings.reentry.confidence_percent,
+        "altitude_km": settings.reentry.altitude_km,
+        "horizon_days": settings.reentry.horizon_days,
+        "criteria": [name for name, met in criteria.items() if met],
+        "warnings": [str(problem) for problem in problems],
+    }
+    rdm = None
+    if found and found.tai_ns is not None:
+        sources = ", ".join(sorted({sample.prior.source for sample in found.decay.samples}))
+        comments = [f"Predicted from {sources}", *map(str, doubts)]
+        if until_tai_ns is not None:
+            comments.append(f"Only what was known at {format_utc(until_tai_ns, 0)} UTC is used")
+        if changed := settings.changed():
+            used = {table: changed[table] for table in ("forces", "reentry") if table in changed}
+            comments += [f"Settings: {used}"] * bool(used)
+        rdm = to_rdm(
+            identity,
+            found,
+            settings.reentry,
+            rocket_body=rocket,
+            mass_kg=mass_kg,
+            cross_section_m2=own.cross_section_m2,
+            comments=comments,
+        )
+    return Reentry(summary=summary, rdm=rdm, warnings=problems, prediction=found)
+
+
+def _figures(found: Prediction | None, samples: Sequence[Sample]) -> dict[str, Any]:
+    def text(tai_ns: int | None) -> str | None:
+        return None if tai_ns is None else format_utc(tai_ns, 0)
+
+    last = (found.decay.samples if found else samples)[-1]
+    epoch, place = found.tai_ns if found else None, found.place() if found else None
+    return {
+        "epoch": text(epoch),
+        "window_start": found and text(found.start_tai_ns),
+        "window_end": found and text(found.end_tai_ns),
+        "orbit_epoch": text(last.tai_ns),
+        "lifetime_days": None if epoch is None else round((epoch - last.tai_ns) / DAY_NS, 5),
+        "lifetime_sigma_percent": found
+        and {cause: round(100 * sigma, 1) for cause, sigma in found.sigmas.items()},
+        "latitude_deg": place and round(math.degrees(place.latitude_rad[0]), 1),
+        "longitude_deg": place and round(math.degrees(place.longitude_rad[0]), 1),
+        "inclination_deg": round(math.degrees(last.inclination_rad), 2),
+        "drag_m2_kg": found and float(f"{found.nominal.drag_m2_kg[0]:.4g}"),
+        "used": len(found.decay.samples) if found else 0,
+        "dropped": [
+            {"epoch": text(sample.tai_ns), "reason": why}
+            for sample, why in (found.dropped if found else ())
+        ],
+    }
+
+
+def _doubts(found: Prediction, until_tai_ns: int | None) -> list[Problem]:
+    decay, weather = found.decay, found.nominal.environment.earth.space_weather
+    first, last = decay.samples[0].tai_ns, decay.samples[-1].tai_ns
+    # The days to come are always a forecast. The history's should not be.
+    doubts = weather.warnings(first, max(first, last - 2 * DAY_NS))
+    for why, count in Counter(why for _, why in found.dropped).items():
+        cause = f"{count} orbit{' is' if count == 1 else 's are each'} left out because {why}"
+        doubts.append(Problem(reason="ORBITS_DROPPED", cause=cause))
+    if found.dropped and found.dropped[-1][0].tai_ns > last:
+        cause = f"The newest orbit is left out, so the prediction starts at {format_utc(last, 0)}"
+        remedy = "If the object has manoeuvred since, run again when there are more orbits"
+        doubts.append(Problem(reason="NEWEST_DROPPED", cause=cause, remedy=remedy))
+    if len(decay.samples) < LEAST_ORBITS:
+        cause = "The decay is not measured, so the lifetime rests on the given mass and drag area"
+        remedy = "For a narrower window, add earlier element sets or the fused OEM"
+        doubts.append(Problem(reason="DECAY_UNMEASURED", cause=cause, remedy=remedy))
+    if decay.scatter > _UNEVEN_SCATTER:
+        cause = f"The orbits scatter {decay.scatter:.1f} times as much as in a free decay"
+        remedy = "The window is wider for it, but does not allow for thrust"
+        doubts.append(Problem(reason="DECAY_UNEVEN", cause=cause, remedy=remedy))
+    if until_tai_ns is not None and found.start_tai_ns < until_tai_ns:
+        cause = f"The window opens before {format_utc(until_tai_ns, 0)}: the object may be down"
+        doubts.append(Problem(reason="WINDOW_OPEN", cause=cause))
+    return doubts

@@ -1,0 +1,1 @@
+"""When and where a decaying orbit ends."""

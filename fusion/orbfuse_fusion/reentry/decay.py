@@ -1,0 +1,222 @@
+"""Fitting the ballistic coefficient to the decay.
+
+The latest orbit is flown back through the history. What the object felt, over what the model
+gives, is exp(z(t)): z is a constant, which is the error of the coefficient, and two Gauss-Markov
+processes for the errors of the air and the changes of attitude. Each size observes an integral of
+z, so one Gaussian regression gives the coefficient, its likely value from now on, the uncertainty
+of both, and a test of each orbit against all the others.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from orbfuse_ccsds import OrbfuseError
+from orbfuse_fusion.arrays import Floats
+from orbfuse_fusion.dynamics.environment import Environment
+from orbfuse_fusion.earth.time import DAY_NS
+from orbfuse_fusion.estimation.chart import SIZE, Chart
+from orbfuse_fusion.reentry.descent import Descent, with_perigee
+from orbfuse_fusion.reentry.history import Dropped, Sample, size_m
+
+# The sigma of z and its memory in days: storms and attitude, then the model's slow errors.
+_PROCESSES = ((0.10, 1.0), (0.10, 15.0))
+# Without space weather the model misses the Sun's rotation and every storm.
+_NOMINAL_WEATHER_FACTOR = 2.0
+# An element set is fitted to past tracking, so its size is off by this many days of decay.
+_LAG_DAYS = 0.03
+_CELLS, _POINTS_A_REVOLUTION = 100, 16
+_MOST_STEPS, _SETTLED = 12, 0.005
+_STRAY_SIGMAS, _JUMP_SIGMAS = 5.0, 6.0
+_NUDGE_LOG, _NUDGE_M = 0.02, 100.0
+
+
+@dataclass(frozen=True, slots=True, kw_only=True, eq=False)
+class Decay:
+    """The regression about one flight. Its unknowns are the latest size, then z in each cell.
+
+    Attributes:
+        state: GCRF at the latest sample's epoch, with the size as fitted.
+        drag_m2_kg: CdA/m over the history.
+        model_m: The flight's size at each sample, shape (n,).
+        drag_per_perigee_m: The change of ln CdA/m that makes up for a metre of perigee.
+        cell_days: The cells' middles, from the latest epoch.
+        design: The sizes by the unknowns, shape (n, 1 + cells).
+        weight: The inverse of the sizes' covariance, shape (n, n).
+        misses_m: Observed minus expected before the regression, shape (n,).
+    """
+
+    samples: Sequence[Sample]
+    state: Floats
+    drag_m2_kg: float
+    model_m: Floats
+    drag_per_perigee_m: float
+    cell_days: Floats
+    design: Floats
+    weight: Floats
+    misses_m: Floats
+    prior_mean: float
+    prior_sigma: float
+    roughness: float
+
+    @property
+    def scatter(self) -> float:
+        """How much more the sizes scatter than expected, and never less than one."""
+        chi_squared = self.misses_m @ self.weight @ self.misses_m
+        return float(np.sqrt(max(chi_squared / max(len(self.samples) - 1, 1), 1.0)))
+
+    def size(self) -> tuple[float, float]:
+        """Return the correction of the latest size, and its sigma."""
+        variance = _size_variance_m2(self.samples[-1])
+        return self._posterior(0.0, variance, variance * self.design[:, 0])
+
+    def mean_z(self, days: Floats) -> tuple[float, float]:
+        """Return the mean of z over some times from the latest epoch, and its sigma."""
+        shape = self.prior_sigma, self.roughness
+        cross = self.design[:, 1:] @ _kernel(self.cell_days, days, *shape).mean(axis=1)
+        return self._posterior(self.prior_mean, _kernel(days, days, *shape).mean(), cross)
+
+    def _posterior(self, mean: float, variance: float, cross: Floats) -> tuple[float, float]:
+        gain = self.weight @ cross
+        sigma = np.sqrt(max(variance - gain @ cross, 0.0))
+        return float(mean + gain @ self.misses_m), float(self.scatter * sigma)
+
+
+def fit_decay(
+    samples: Sequence[Sample], environment: Environment, drag_m2_kg: float, log_sigma: float
+) -> tuple[Decay, list[Dropped]]:
+    """Fit a history, from a guess at CdA/m, without stray orbits or those before a manoeuvre."""
+    kept, dropped, start = list(samples), list[Dropped](), drag_m2_kg
+    while True:
+        decay = _converged(kept, environment, start, drag_m2_kg, log_sigma)
+        faults = _faults(decay)
+        if not faults:
+            return decay, dropped
+        dropped += faults
+        kept = [sample for sample in kept if all(sample is not bad for bad, _ in faults)]
+        start = float(np.clip(decay.drag_m2_kg, drag_m2_kg / 5, drag_m2_kg * 5))
+
+
+def _converged(
+    samples: Sequence[Sample], environment: Environment, drag: float, guess: float, sigma: float
+) -> Decay:
+    """Gauss-Newton on the latest size and the logarithm of CdA/m."""
+    chart, offset_m, decay = Chart(samples[-1].prior.state), 0.0, None
+    for _ in range(_MOST_STEPS):
+        tried = _regression(samples, environment, chart, offset_m, drag, guess, sigma)
+        if tried is None:
+            # Flown backwards, too much drag throws an orbit out.
+            drag /= 2
+            continue
+        decay = tried
+        step, (step_m, sigma_m) = decay.mean_z(decay.cell_days)[0], decay.size()
+        if abs(step) < _SETTLED and abs(step_m) < 0.1 * sigma_m:
+            break
+        drag *= float(np.exp(np.clip(step, -1, 1)))
+        reach_m = 3 * np.sqrt(_size_variance_m2(samples[-1]))
+        offset_m = float(np.clip(offset_m + step_m, -reach_m, reach_m))
+    if decay is None:
+        cause = "The latest orbit cannot be flown back through the earlier ones"
+        raise OrbfuseError("DECAY_UNFITTED", cause, "Leave it out with --until")
+    return decay
+
+
+def _regression(
+    samples: Sequence[Sample],
+    environment: Environment,
+    chart: Chart,
+    offset_m: float,
+    drag: float,
+    guess: float,
+    sigma: float,
+) -> Decay | None:
+    last = samples[-1]
+    state, larger = chart.states(np.outer([offset_m, offset_m + _NUDGE_M], np.eye(6)[SIZE]))
+    states = np.array([state, state, larger, with_perigee(state, _NUDGE_M)])
+    drags = drag * np.exp([0, _NUDGE_LOG, 0, 0])
+    sizes = _sizes_m(
+        Descent(environment, last.prior.body, last.tai_ns, states, drags, 50e3), samples
+    )
+    if not (sizes > 0).all():
+        return None
+    model_m = sizes[:, 0]
+    by_drag, by_size, by_perigee = (sizes[:, 1:] - sizes[:, :1]).T / np.array(
+        [[_NUDGE_LOG], [_NUDGE_M], [_NUDGE_M]]
+    )
+    days = np.array([(sample.tai_ns - last.tai_ns) / DAY_NS for sample in samples])
+    # Each size's partial by a constant z is shared out among the cells since, by their decay.
+    edges = np.linspace(min(days[0], -1e-3), 0, _CELLS + 1)
+    lost_m = np.abs(np.diff(np.interp(edges, days, model_m))) + 1e-9
+    since = np.clip((edges[1:] - days[:, None]) / (edges[1] - edges[0]), 0, 1) * lost_m
+    since[-1, -1] = 1.0
+    design = np.column_stack([by_size, by_drag[:, None] * since / since.sum(axis=1)[:, None]])
+
+    weather = environment.earth.space_weather
+    roughness = _NOMINAL_WEATHER_FACTOR if weather.is_nominal(last.tai_ns, last.tai_ns) else 1.0
+    cell_days, mean = (edges[1:] + edges[:-1]) / 2, float(np.log(guess / drag))
+    rate_m_day = np.gradient(model_m, days) if len(days) > 1 else 0.0
+    lag_m = _LAG_DAYS * rate_m_day * np.array([s.prior.elements is not None for s in samples])
+    covariance = (
+        np.diag(np.square([sample.sigma_m for sample in samples]) + lag_m**2)
+        + _size_variance_m2(last) * np.outer(by_size, by_size)
+        + design[:, 1:] @ _kernel(cell_days, cell_days, sigma, roughness) @ design[:, 1:].T
+    )
+    weight = np.linalg.inv(covariance)
+    return Decay(
+        samples=samples,
+        state=state,
+        drag_m2_kg=drag,
+        model_m=model_m,
+        drag_per_perigee_m=float(
+            -(sigma**2) * by_drag @ weight @ (by_perigee - by_perigee[-1] * by_size)
+        ),
+        cell_days=cell_days,
+        design=design,
+        weight=weight,
+        misses_m=np.array([sample.size_m for sample in samples]) - model_m - mean * by_drag,
+        prior_mean=mean,
+        prior_sigma=sigma,
+        roughness=roughness,
+    )
+
+
+def _sizes_m(descent: Descent, samples: Sequence[Sample]) -> Floats:
+    """Return the lanes' sizes as each sample would show them, shape (samples, lanes)."""
+    shares = (np.arange(_POINTS_A_REVOLUTION) + 0.5) / _POINTS_A_REVOLUTION - 0.5
+    spans = np.array([s.period_ns if s.prior.elements else 0 for s in samples])
+    times = np.array([[s.tai_ns] for s in samples]) + np.outer(spans, shares).astype(np.int64)
+    sizes = size_m(descent.fly(times.ravel()).states).reshape(*times.shape, -1)
+    # The last revolution may end in the air; only a failure on the way back counts.
+    counts = ~np.isnan(sizes) | (times <= descent.tai_ns)[..., None]
+    return np.asarray(sizes.mean(axis=1, where=counts))
+
+
+def _kernel(days: Floats, others: Floats, sigma: float, roughness: float) -> Floats:
+    apart = np.abs(days[:, None] - others)
+    wander = sum(size**2 * np.exp(-apart / memory) for size, memory in _PROCESSES)
+    return np.asarray(sigma**2 + roughness**2 * wander)
+
+
+def _size_variance_m2(sample: Sample) -> float:
+    """Return a variance so wide that the latest size rests on the samples alone."""
+    return (2e3 + 10 * sample.sigma_m) ** 2
+
+
+def _faults(decay: Decay) -> list[Dropped]:
+    """Return the one orbit, or all before the one jump, that the rest contradict the most."""
+    samples, weight = decay.samples, decay.weight
+    if len(samples) < 4:
+        return []
+    pulls = weight @ decay.misses_m
+    strays = np.abs(pulls) / np.sqrt(weight.diagonal())
+    # A jump needs two orbits on either side, or it is a stray.
+    jumps = (np.abs(pulls.cumsum()) / np.sqrt(weight.cumsum(0).cumsum(1).diagonal()))[1:-2]
+    usual = max(1.0, 1.48 * float(np.median(strays)))
+    if jumps.max() > max(strays.max(), _JUMP_SIGMAS * usual):
+        return [
+            (s, "it precedes a jump, such as a manoeuvre") for s in samples[: jumps.argmax() + 2]
+        ]
+    if strays.max() > _STRAY_SIGMAS * usual:
+        return [(samples[strays.argmax()], "its size disagrees with the decay")]
+    return []

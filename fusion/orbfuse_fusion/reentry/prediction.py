@@ -1,0 +1,207 @@
+"""From a history to the time of re-entry, its window and its ground track."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from orbfuse_ccsds import OrbfuseError
+from orbfuse_fusion.arrays import Floats, Ints
+from orbfuse_fusion.dynamics.body import DEFAULT_DRAG_M2_KG
+from orbfuse_fusion.dynamics.environment import Environment
+from orbfuse_fusion.earth.sites import geodetic
+from orbfuse_fusion.earth.time import DAY_NS, ORIGIN_MJD, SECOND_NS
+from orbfuse_fusion.estimation.chart import SIZE, Chart
+from orbfuse_fusion.estimation.default_uncertainty import coefficient_priors
+from orbfuse_fusion.reentry.decay import Decay, fit_decay
+from orbfuse_fusion.reentry.descent import ROUGH_MARGIN, Descent, coarse, may_fall, with_perigee
+from orbfuse_fusion.reentry.history import Dropped, Sample, screened
+from orbfuse_fusion.reentry.settings import ReentrySettings
+
+LEAST_ORBITS = 3
+# The sigma of ln CdA/m where an area and a mass are given, and where only B* hints at it.
+_GIVEN_SIGMA, _GUESSED_SIGMA = 0.35, 1.5
+# Errors of drag that no history shows: of the air and the flow lower down, and of the forecast
+# of space weather, which grows to its full size over some days.
+_LOWER_AIR_SIGMA = 0.05
+_FORECAST_SIGMA, _FORECAST_DAYS = 0.10, 10.0
+# A window whose end is this many times as far off as its start says nothing.
+_WIDEST_RATIO = 5.0
+_MOST_TRACK_POINTS = 20_000
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Track:
+    """Geodetic places under a descent, each of shape (n,)."""
+
+    tai_ns: Ints
+    latitude_rad: Floats
+    longitude_rad: Floats
+
+
+@dataclass(frozen=True, slots=True, kw_only=True, eq=False)
+class Prediction:
+    """A re-entry. A time is ``None`` if it lies beyond the horizon.
+
+    Attributes:
+        nominal: The lane that gives the epoch, with the CdA/m expected from now on.
+        sigmas: Of the logarithm of the lifetime, by ``orbit``, ``coefficient`` and ``density``.
+        late: The lane that lasts to the window's end, as far as drag can make it.
+    """
+
+    decay: Decay
+    dropped: Sequence[Dropped]
+    nominal: Descent
+    late: Descent
+    tai_ns: int | None
+    start_tai_ns: int
+    end_tai_ns: int | None
+    sigmas: dict[str, float]
+
+    def place(self) -> Track | None:
+        """Return the one place of the nominal re-entry."""
+        if self.tai_ns is None:
+            return None
+        return _track(replace(self.nominal, floor_m=0.0), np.array([self.tai_ns]))
+
+    def ground_track(self) -> Track | None:
+        """Return the places under the longest-lived orbit across the window, a minute apart."""
+        if self.end_tai_ns is None:
+            return None
+        span_ns = self.end_tai_ns - self.start_tai_ns
+        count = int(np.clip(span_ns // (60 * SECOND_NS) + 2, 10, _MOST_TRACK_POINTS))
+        return _track(
+            self.late, self.start_tai_ns + np.linspace(0, span_ns, count).astype(np.int64)
+        )
+
+
+def drag_guess(samples: Sequence[Sample]) -> tuple[float, float]:
+    """Return CdA/m before any fit, and the sigma of its logarithm."""
+    if given := [s.prior.body.drag_m2_kg for s in samples if s.prior.body.drag_m2_kg]:
+        return given[-1], _GIVEN_SIGMA
+    hints = [coefficient_priors(s.prior, s.prior.state)[0][1] for s in samples[-5:]]
+    return float(np.median(hints)) or DEFAULT_DRAG_M2_KG, _GUESSED_SIGMA
+
+
+def is_near(
+    samples: Sequence[Sample], environment: Environment, days: float, margin: float
+) -> bool:
+    """Tell cheaply whether either of the latest orbits may end soon, under more drag than seems."""
+    drag = margin * drag_guess(samples)[0]
+    return any(
+        may_fall(environment, s.prior.body, s.tai_ns, s.prior.state, drag, days)
+        for s in samples[-2:]
+    )
+
+
+def predict(
+    samples: Sequence[Sample], environment: Environment, settings: ReentrySettings
+) -> Prediction | None:
+    """Return the re-entry, or ``None`` if even its window opens beyond the horizon."""
+    horizon_days, environment = settings.horizon_days, coarse(environment)
+    if not is_near(samples, environment, horizon_days, ROUGH_MARGIN**2):
+        return None
+    guess, guess_sigma = drag_guess(samples)
+    kept, dropped = screened(samples)
+    least = 1 if guess_sigma == _GIVEN_SIGMA else LEAST_ORBITS
+    _check_count(kept, dropped, least)
+    decay, strays = fit_decay(kept, environment, guess, guess_sigma)
+    dropped = sorted(dropped + strays, key=lambda fault: fault[0].tai_ns)
+    _check_count(decay.samples, dropped, least)
+
+    last, floor_m = decay.samples[-1], 1e3 * settings.altitude_km
+    drags = np.array([decay.drag_m2_kg])
+    first = Descent(environment, last.prior.body, last.tai_ns, decay.state[None], drags, floor_m)
+    shift, drag_sigma = _drag_ahead(decay, first, horizon_days)
+    nominal = replace(first, drag_m2_kg=drags * np.exp(shift))
+    reach = float(ndtri(0.5 + settings.confidence_percent / 200))
+    lanes = _lanes(decay, nominal, reach, drag_sigma)
+    days = lanes.lifetimes_days(horizon_days)
+    if not days.all():
+        cause = f"The latest orbit is already down to {settings.altitude_km:g} km"
+        raise OrbfuseError("ORBIT_DECAYED", cause, "Give an earlier one, or use --until")
+    if np.isinf(days).all():
+        return None
+    # A lane that outlasts the horizon is known to last at least that long.
+    centre = min(days[0], horizon_days)
+    pairs = np.log(np.minimum(days[1:], horizon_days) / centre).reshape(3, 2)
+    early = float(np.linalg.norm(pairs.min(axis=1).clip(max=0)))
+    late = float(np.linalg.norm(pairs.max(axis=1).clip(min=0)))
+    coefficient_sigma = min(decay.mean_z(decay.cell_days)[1], drag_sigma)
+    if early + late > np.log(_WIDEST_RATIO):
+        raise _too_loose(decay)
+    by_drag, *by_orbit = np.abs(pairs).mean(axis=1) / reach
+    share = coefficient_sigma / drag_sigma
+
+    def after(lifetime_days: float) -> int:
+        return (last.tai_ns + round(lifetime_days * DAY_NS)) // SECOND_NS * SECOND_NS + SECOND_NS
+
+    stretch = np.exp(-reach * drag_sigma - (late - pairs[0].max()))
+    return Prediction(
+        decay=decay,
+        dropped=dropped,
+        nominal=nominal,
+        late=replace(nominal, drag_m2_kg=nominal.drag_m2_kg * stretch),
+        tai_ns=after(centre) if np.isfinite(days[0]) else None,
+        start_tai_ns=after(centre * np.exp(-early)),
+        end_tai_ns=after(centre * np.exp(late)) if np.isfinite(days).all() else None,
+        sigmas={
+            "orbit": float(np.linalg.norm(by_orbit)),
+            "coefficient": float(by_drag * share),
+            "density": float(by_drag * np.sqrt(1 - share**2)),
+        },
+    )
+
+
+def _drag_ahead(decay: Decay, first: Descent, horizon_days: float) -> tuple[float, float]:
+    """Return the mean of z over the remaining life, and its sigma."""
+    days = min(float(first.lifetimes_days(horizon_days)[0]), horizon_days)
+    shift, sigma = decay.mean_z(days * (np.arange(100) + 0.5) / 100)
+    measured_mjd = first.environment.earth.space_weather.last_measured_mjd
+    unmeasured_days = np.clip(first.tai_ns / DAY_NS + ORIGIN_MJD + days - measured_mjd - 1, 0, days)
+    forecast_sigma = _FORECAST_SIGMA * -np.expm1(-unmeasured_days / _FORECAST_DAYS)
+    unseen = decay.roughness * np.hypot(_LOWER_AIR_SIGMA, forecast_sigma)
+    return shift, float(np.hypot(sigma, unseen))
+
+
+def _lanes(decay: Decay, nominal: Descent, reach: float, drag_sigma: float) -> Descent:
+    """Return the nominal lane, then a pair each for drag, size and perigee at the window's ends."""
+    state, signs = decay.state, reach * np.array([-1.0, 1.0])
+    raised_m = signs * decay.samples[-1].perigee_sigma_m
+    sized = Chart(state).states(np.outer(signs * decay.size()[1], np.eye(6)[SIZE]))
+    states = np.array([state, state, state, *sized, *(with_perigee(state, m) for m in raised_m)])
+    # The fit has made up for a wrong perigee with the coefficient.
+    shifts = [0, *(signs * drag_sigma), 0, 0, *(raised_m * decay.drag_per_perigee_m)]
+    return replace(
+        nominal, states=states, drag_m2_kg=nominal.drag_m2_kg * np.exp(np.clip(shifts, -3, 3))
+    )
+
+
+def _track(descent: Descent, tai_ns: Ints) -> Track:
+    positions = descent.fly(tai_ns).states[:, 0, :3]
+    flying = np.isfinite(positions[:, 0])
+    fixed = descent.environment.earth.from_gcrf("ITRF", tai_ns[flying], positions[flying])
+    return Track(tai_ns[flying], *geodetic(fixed)[:2])
+
+
+def _check_count(kept: Sequence[Sample], dropped: Sequence[Dropped], least: int) -> None:
+    if len(kept) < least:
+        why = f" ({len(dropped)} left out; the last because {dropped[-1][1]})" if dropped else ""
+        raise OrbfuseError(
+            reason="HISTORY_TOO_SHORT",
+            cause=f"The decay cannot be measured from {len(kept)} usable "
+            f"orbit{'' if len(kept) == 1 else 's'}{why}",
+            remedy=f"Give at least {LEAST_ORBITS} element sets of different revolutions, over some "
+            "days, or an orbit with its mass and drag area",
+        )
+
+
+def _too_loose(decay: Decay) -> OrbfuseError:
+    days = (decay.samples[-1].tai_ns - decay.samples[0].tai_ns) / DAY_NS
+    cause = f"The {days:.1f} days of history show too little decay to bound the lifetime"
+    remedy = "Give a longer history, or a more certain orbit"
+    if decay.scatter > 2:
+        cause = "The orbits do not follow a free decay, so they do not bound the lifetime"
+        remedy = "Check that they are of one object, which does not manoeuvre"
+    return OrbfuseError("DECAY_UNCLEAR", cause, remedy)
