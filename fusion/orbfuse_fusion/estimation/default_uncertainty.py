@@ -26,7 +26,7 @@ class _Errors(NamedTuple):
 
 
 _LOW = _Errors(100.0, 500.0, 2000.0, 1500.0)
-_MEDIUM = _Errors(500.0, 1500.0, 3000.0, 1000.0)
+_MEDIUM = _Errors(150.0, 1500.0, 3000.0, 1000.0)
 _HIGH = _Errors(1500.0, 3000.0, 6000.0, 3000.0)
 _ECCENTRIC = _Errors(2000.0, 5000.0, 10_000.0, 5000.0)
 

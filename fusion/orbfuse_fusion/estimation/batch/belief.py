@@ -1,14 +1,17 @@
 """What is known of a fit's parameters beforehand, and how to widen it if the data disagree."""
 
 import dataclasses
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from orbfuse_fusion.arrays import Floats
+from orbfuse_fusion.dynamics.body import Body
 from orbfuse_fusion.dynamics.environment import Environment
 from orbfuse_fusion.dynamics.sgp4 import MeanElements, Sgp4Trajectory
+from orbfuse_fusion.errors import PropagationError
 from orbfuse_fusion.estimation.batch.arc import DRAG, ELEMENTS, RADIATION, Arc
 from orbfuse_fusion.estimation.batch.disturbances import Disturbances
 from orbfuse_fusion.estimation.batch.settings import BatchSettings
@@ -48,6 +51,8 @@ def carry_prior(prior: Prior, environment: Environment, tai_ns: int) -> Anchor:
     mean, covariance = np.append(np.zeros(6), values), np.diag(np.append(np.zeros(6), sigmas**2))
     if prior.elements is not None and prior.covariance is None:
         start_tai_ns, state = _sgp4_start(prior.elements, environment, tai_ns)
+        with suppress(PropagationError):
+            state = _following(prior.elements, environment, start_tai_ns, state, mean)
         chart = Chart(state)
         covariance[ELEMENTS, ELEMENTS] = offset_covariance(prior, chart, start_tai_ns)
     else:
@@ -83,6 +88,24 @@ def _sgp4_start(
     states = Sgp4Trajectory(elements, environment.earth).states(times)
     highest = np.linalg.norm(states[:, :3], axis=1).argmax()
     return int(times[highest]), states[highest]
+
+
+def _following(
+    elements: MeanElements, environment: Environment, tai_ns: int, state: Floats, mean: Floats
+) -> Floats:
+    """Return the state whose numerical orbit best follows SGP4's for a revolution each way.
+
+    A TLE knows its period far better than one of SGP4's states tells it. Raises
+    ``PropagationError`` if either orbit comes down in that time.
+    """
+    chart = Chart(state)
+    times = tai_ns + (1e9 * chart.period_s * np.linspace(-1, 1, 33)).astype(np.int64)
+    span = int(times[0]), int(times[-1])
+    arc = Arc(environment, Body(), chart, tai_ns, span, BatchSettings(), rough=True)
+    path = arc.fly(np.append(mean, np.zeros(arc.size - len(mean))), times)
+    misses_m = (Sgp4Trajectory(elements, environment.earth).states(times) - path.states)[:, :3]
+    design = path.partials[:, :3, ELEMENTS].reshape(-1, 6)
+    return chart.states(np.linalg.lstsq(design, misses_m.ravel())[0])
 
 
 def _nearest_part(prior: Prior, tai_ns: int) -> Prior:

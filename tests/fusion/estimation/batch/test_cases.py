@@ -17,10 +17,12 @@ from orbfuse_fusion.estimation.batch.belief import carry_prior
 from orbfuse_fusion.estimation.batch.settings import BatchSettings
 from orbfuse_fusion.estimation.default_uncertainty import state_covariance
 from orbfuse_fusion.estimation.inputs import Reference
+from orbfuse_fusion.estimation.priors import campaign_geometry
 from orbfuse_fusion.exchange.catalogue import Catalogue
 from orbfuse_fusion.jobs.fuse_batch import fuse_batch
 from orbfuse_fusion.jobs.settings import Settings
-from orbfuse_fusion.measurements.sensors import BiasKind
+from orbfuse_fusion.measurements import model
+from orbfuse_fusion.measurements.sensors import ARCSECOND_RAD, BiasKind
 from orbfuse_fusion.measurements.table import Measurements, Observable
 from tests.fusion.estimation.batch import scenes
 
@@ -242,3 +244,17 @@ def test_the_command_writes_a_batch_fits_products(cases, cli, tmp_path):
     judged = (truth.tai_ns >= truth.last_tai_ns - DAY_NS) & (truth.tai_ns <= ours.last_tai_ns)
     misses = (ours.interpolate(truth.tai_ns[judged]) - truth.states[judged])[:, :3]
     assert np.sqrt(np.vecdot(misses, misses).mean()) < 30
+
+
+def test_one_track_and_a_tle_predict_the_next_night_better_than_the_tle(cases):
+    case = cases / "optical-gps"
+    files = {"holdout": case / "holdout.tdm", "config": Settings(filter={"prediction_hours": 60})}
+    inputs, settings = load(case, prior="prior.tle", **files)
+
+    orbit = fuse_batch(inputs, settings).objects["43873"].orbit
+
+    geometry = campaign_geometry(inputs.campaign, inputs.holdout)
+    states = EphemerisSegment(tai_ns=orbit.tai_ns, states=orbit.states).interpolate(geometry.tai_ns)
+    misses = model.residuals(geometry, states) / ARCSECOND_RAD
+    # The TLE misses by 22″; 8″ is what is asked of a refined TLE.
+    assert np.sqrt(np.vecdot(misses, misses).mean()) < 8
