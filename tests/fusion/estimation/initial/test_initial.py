@@ -140,6 +140,18 @@ def test_refuses_an_arc_that_fixes_no_orbit(seconds, points):
         initial_orbit(table, Environment())
 
 
+def test_says_when_two_orbits_fit_three_sights():
+    truth = scenes.numerical(scenes.elements(4.0, 0.0, 16.0, perigee_deg=196.0))
+    table = tracked(truth, [TELESCOPE], 15_119, 3, np.random.default_rng(0))
+
+    orbit = initial_orbit(table, Environment())
+
+    assert (orbit.status, len(orbit.rivals)) == ("suspect", 1)
+    assert "ambiguous" in orbit.reason
+    position_m = truth.states(orbit.epoch_tai_ns)[0, :3]
+    assert min(np.linalg.norm(s[:3] - position_m) for s in (orbit.state, *orbit.rivals)) < 1e4
+
+
 def test_association_tells_sure_from_ambiguous_from_unknown():
     mean = ORBITS["inclined-geosynchronous"]
     table = tracked(scenes.numerical(mean), [TELESCOPE], 120, 8, np.random.default_rng(0))
