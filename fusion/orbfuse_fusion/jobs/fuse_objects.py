@@ -9,6 +9,7 @@ from orbfuse_fusion.arrays import Ints
 from orbfuse_fusion.dynamics.elements import rtn_axes
 from orbfuse_fusion.earth.time import format_utc
 from orbfuse_fusion.estimation.results import ObjectResult, OrbitEstimate, Status
+from orbfuse_fusion.estimation.uskf.calibration import NEVER
 from orbfuse_fusion.estimation.uskf.ephemeris import coast, ephemeris
 from orbfuse_fusion.estimation.uskf.motion import Burn
 from orbfuse_fusion.trust.remedies import Manoeuvre
@@ -79,16 +80,21 @@ class ObjectAccount:
         rows = rows[np.isfinite(self._run.treatment.sensors.noise_ratios(table.take(rows)))]
         if (rejected := int(np.sum(~is_used[rows]))) > max(_SUSPECT_REJECTED_SHARE * len(rows), 1):
             return "suspect", f"{rejected} of its {len(rows)} measurements do not fit one orbit"
-        latest = rows[table.track[rows] == table.track[rows[-1:]]]
-        if len(latest) > 1 and not is_used[latest].any():
-            return "suspect", "Its latest track does not fit: it has manoeuvred, or is mislabelled"
-        if self._burns:
-            after = rows[
-                is_used[rows]
-                & (self._run.group.geometry.tai_ns[rows] >= self._burns[-1].last_tai_ns)
-            ]
-            if not self._confirms(after):
-                return "suspect", "Its manoeuvre rests on one short track, which may be mislabelled"
+        since = self._burns[-1].last_tai_ns if self._burns else NEVER
+        after = rows[self._run.group.geometry.tai_ns[rows] >= since]
+        # Angles that fit do not vouch for a range that does not, so each observable is asked.
+        latest = rows[::-1][np.unique(table.observable[rows[::-1]], return_index=True)[1]]
+        for row in latest.tolist():
+            same = (table.track[rows] == table.track[row]) & (
+                table.observable[rows] == table.observable[row]
+            )
+            if same.sum() > 1 and not is_used[rows[same]].any():
+                return (
+                    "suspect",
+                    "Its latest track does not fit: it has manoeuvred, or is mislabelled",
+                )
+        if self._burns and not self._confirms(after[is_used[after]]):
+            return "suspect", "Its manoeuvre rests on one short track, which may be mislabelled"
         if member.beginning.failure:
             return "suspect", member.beginning.failure
         return "converged", ""

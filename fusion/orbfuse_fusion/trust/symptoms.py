@@ -34,6 +34,8 @@ _ALLOWANCE, _ALARM = 2.5, 32.0
 _OFFSET_SIGMAS, _SPLIT_SIGMAS = 3.5, 3.8
 # A reopened bias gets a sigma this many times the size that the residuals suggest.
 WIDENING = 10.0
+# Beyond this the measurement model, which expands in the time bias, no longer holds.
+_LARGEST_CLOCK_ERROR_S = 5.0
 # A gate was wide if the innovation's sigma was at least this many times the noise.
 _WIDE_GATE = 3.0
 
@@ -216,6 +218,8 @@ class Examination:
         if place >= len(signature.rows):
             return []
         size = signature.size(place)
+        if kind is BiasKind.TIME and size > _LARGEST_CLOCK_ERROR_S:
+            return []
         bias = bias_at(self._sensors, sensor, kind, EVER)
         remedies: list[Remedy] = []
         if self._sensors.biases[bias].mode == "ignore" or self._sensors.sigmas[bias] < size:

@@ -142,8 +142,14 @@ class Trial:
         lagged = np.searchsorted(earlier, earlier[-1] - _LAGS * member.motion.step_ns, "right")
         firsts = np.unique(earlier[np.maximum(lagged - 1, 0)]).tolist()
         widest = self._sized(firsts[0], sure, lasting=False).burn
-        spans = [*((first, sure) for first in firsts), (firsts[-1], onset)]
-        options = [Manoeuvre(replace(widest, first_tai_ns=a, last_tai_ns=b)) for a, b in spans]
+        # The first doubtful points may be chance, so no span ends before the track that is sure.
+        track = self.group.table.track
+        late = max(onset, int(tai_ns[member.rows[track[member.rows] == track[sure_row]][0]]))
+        spans = {*((first, sure) for first in firsts), *((first, late) for first in firsts[-2:])}
+        options = [
+            Manoeuvre(replace(widest, first_tai_ns=a, last_tai_ns=b))
+            for a, b in sorted(spans, key=lambda span: span[0] - span[1])
+        ]
         # A span that misses the burn leaves a wrong orbit with a small sigma, so take a wide one.
         least = min(map(self.cost, options))
         return next(option for option in options if self.cost(option) <= least + _BURN_TIE)

@@ -303,12 +303,13 @@ class Run:
     def _sight(self, step: int, progress: Progress, row: int, places: Ints) -> None:
         """Update with one measurement, from sigma points over its object and its biases."""
         centre, root, size = self._centre, self._root, self._sizes[row]
+        guided = progress.tai_ns <= progress.guided_tai_ns
         kernels.draw_sightings(
             self.mean,
             self.covariance,
             places,
             progress.guide,
-            progress.tai_ns <= progress.guided_tai_ns,
+            guided,
             self._kinds[row],
             self.known[row],
             centre,
@@ -329,7 +330,8 @@ class Run:
             self._noise,
         )
         gate = -1.0 if self.left_out[row] else self._gates[size]
-        self._correct(step, places, size, self._design, self._noise, gate, self._doubted[row])
+        doubted = guided and bool(self._doubted[row])
+        self._correct(step, places, size, self._design, self._noise, gate, doubted)
 
     def _pin(self, step: int, progress: Progress, point: int, places: Ints) -> None:
         """Update with one position of a reference."""
