@@ -105,7 +105,7 @@ def _following(
     path = arc.fly(np.append(mean, np.zeros(arc.size - len(mean))), times)
     misses_m = (Sgp4Trajectory(elements, environment.earth).states(times) - path.states)[:, :3]
     design = path.partials[:, :3, ELEMENTS].reshape(-1, 6)
-    return chart.states(np.linalg.lstsq(design, misses_m.ravel())[0])
+    return chart.states(np.linalg.lstsq(design, misses_m.ravel())[0].astype(np.float64))
 
 
 def _nearest_part(prior: Prior, tai_ns: int) -> Prior:
