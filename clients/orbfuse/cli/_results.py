@@ -48,6 +48,8 @@ def finish(result: "Result", out: Path, as_json: bool) -> None:
         stem = entry.get("file_stem", name)
         if entry["status"] == "failed" and (out / f"{stem}.omm").exists():
             print_warnings([f"The files of {name} in {out} are from an earlier run."])
+        elif "epoch" not in entry and (out / f"{stem}.opm").exists():
+            print_warnings([f"The OPM and OEM of {name} in {out} are from an earlier run."])
     statuses = Counter(entry["status"] for entry in objects.values())
     tally = ", ".join(f"{count} {status}" for status, count in sorted(statuses.items()))
     print_note(f"Objects: {tally or 'none'}. Results are in {out}; open {out / 'report.html'}.")

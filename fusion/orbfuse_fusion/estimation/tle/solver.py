@@ -26,6 +26,8 @@ _SETTLED_SIGMAS = 0.1
 # As shares of the semi-major axis: the longest step, and how far the partials stay good.
 _LONGEST_STEP, _PARTIALS_REACH = 0.3, 3e-3
 _ITERATIONS_ON_OLD_PARTIALS = 4
+# A step this short is exact to well within a TLE's last digit, and needs no other after it.
+_LINEAR_STEP = 2e-5
 # A parameter is undetermined if the data leave this much of its prior sigma.
 UNDETERMINED_SHARE = 0.85
 
@@ -142,7 +144,7 @@ class Solver:
                 step = self._step(linear, marginal)
             change = step.vector - vector
             length = np.abs(partials[offered, :3] @ change).max() / semi_major_axis_m(vector)
-            settled = steady and step.sigmas_moved < _SETTLED_SIGMAS
+            settled = steady and (step.sigmas_moved < _SETTLED_SIGMAS or length < _LINEAR_STEP)
             share = _LONGEST_STEP / max(length, _LONGEST_STEP)
             moved = self._advance(linear, step, share, offered, iterations > _FREE_ITERATIONS)
             if moved is None:
