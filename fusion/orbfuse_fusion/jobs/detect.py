@@ -152,14 +152,14 @@ def echoes_csv(echoes: Echoes) -> str:
         return [value if math.isfinite(value) else None for value in values.round(2).tolist()]
 
     snr_db = np.vstack([found.echo.snr_db for found in echoes.found])
+    columns: dict[str, Sequence[object]] = {
+        "object": [found.label for found in echoes.found for _ in found.echo.tai_ns],
+        "time": utc_texts(np.concatenate([found.echo.tai_ns for found in echoes.found])),
+        "doppler_hz": cells(np.concatenate([found.echo.doppler_hz for found in echoes.found])),
+        "snr_db": cells(np.fmax.reduce(snr_db, axis=1)),
+    }
     return as_csv(
-        {
-            "object": [found.label for found in echoes.found for _ in found.echo.tai_ns],
-            "time": utc_texts(np.concatenate([found.echo.tai_ns for found in echoes.found])),
-            "doppler_hz": cells(np.concatenate([found.echo.doppler_hz for found in echoes.found])),
-            "snr_db": cells(np.fmax.reduce(snr_db, axis=1)),
-        }
-        | {f"beam_{beam}_snr_db": cells(column) for beam, column in enumerate(snr_db.T)}
+        columns | {f"beam_{beam}_snr_db": cells(column) for beam, column in enumerate(snr_db.T)}
     )
 
 
@@ -225,27 +225,6 @@ def _range_tracks(ranging: Measurements, station: Station) -> list[Measurements]
     return [table.take(rows) for rows in table.rows_by_object().values()]
 
 
-def _ranges_of(
-    echo: Echo, spare: list[Measurements], station: Station
-) -> tuple[Measurements | None, "_Path | None"]:
-    """Take from the spare tracks the ranges whose rate is the echo's, with a curve through them."""
-    heard = np.isfinite(echo.doppler_hz)
-    rates_m_s, tai_ns = _rates_m_s(echo, station)[heard], echo.tai_ns[heard]
-    for place, table in enumerate(spare):
-        during = (table.tai_ns > tai_ns[0] - SECOND_NS) & (table.tai_ns < tai_ns[-1] + SECOND_NS)
-        if len(np.unique(table.tai_ns[during])) < _LEAST_RANGES:
-            continue
-        own = table.take(during)
-        path = _Path(own, station.legs)
-        both = (tai_ns >= own.tai_ns[0]) & (tai_ns <= own.tai_ns[-1])
-        noise_m_s = 4 * station.legs * own.sigma.mean() / (np.ptp(own.tai_ns) / 1e9)
-        misses_m_s = np.abs(path.rates_m_s(tai_ns[both]) - rates_m_s[both])
-        if both.any() and np.median(misses_m_s) < _SAME_RATE_M_S + noise_m_s:
-            spare[place] = table.take(~during)
-            return own, path
-    return None, None
-
-
 class _Path:
     """The signal's whole path against time: the root of a polynomial, as in straight flight."""
 
@@ -263,3 +242,24 @@ class _Path:
 
     def rates_m_s(self, tai_ns: Ints) -> Floats:
         return np.asarray(self._square.deriv()((tai_ns - self._origin) / 1e9) / (2 * self(tai_ns)))
+
+
+def _ranges_of(
+    echo: Echo, spare: list[Measurements], station: Station
+) -> tuple[Measurements | None, _Path | None]:
+    """Take from the spare tracks the ranges whose rate is the echo's, with a curve through them."""
+    heard = np.isfinite(echo.doppler_hz)
+    rates_m_s, tai_ns = _rates_m_s(echo, station)[heard], echo.tai_ns[heard]
+    for place, table in enumerate(spare):
+        during = (table.tai_ns > tai_ns[0] - SECOND_NS) & (table.tai_ns < tai_ns[-1] + SECOND_NS)
+        if len(np.unique(table.tai_ns[during])) < _LEAST_RANGES:
+            continue
+        own = table.take(during)
+        path = _Path(own, station.legs)
+        both = (tai_ns >= own.tai_ns[0]) & (tai_ns <= own.tai_ns[-1])
+        noise_m_s = 4 * station.legs * own.sigma.mean() / (np.ptp(own.tai_ns) / 1e9)
+        misses_m_s = np.abs(path.rates_m_s(tai_ns[both]) - rates_m_s[both])
+        if both.any() and np.median(misses_m_s) < _SAME_RATE_M_S + noise_m_s:
+            spare[place] = table.take(~during)
+            return own, path
+    return None, None

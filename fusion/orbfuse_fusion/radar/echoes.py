@@ -70,7 +70,8 @@ def find_echoes(
     peaks = top > threshold
     peaks[:, 1:] &= top[:, 1:] > top[:, :-1]
     peaks[:, :-1] &= top[:, :-1] >= top[:, 1:]
-    hits = all_hits = _Hits(*np.nonzero(peaks), top[peaks].astype(np.float64))
+    cells = np.argwhere(peaks).T
+    hits = _Hits(cells[0], cells[1], top[peaks].astype(np.float64))
 
     step_s, channel_hz = np.ptp(spectra.tai_ns) / 1e9 / (times - 1), np.diff(spectra.offset_hz)[0]
     window = min(times, _WINDOW)
@@ -100,7 +101,7 @@ def find_echoes(
                 )
             hits = hits.take(~on_line & ~_leaked(hits, top, rows, course, threshold))
     echoes.sort(key=lambda echo: echo.tai_ns[0])
-    return Detection(echoes, steady, np.array([all_hits.time, all_hits.channel]))
+    return Detection(echoes, steady, cells)
 
 
 def _without_bandpass(raw: Floats) -> Floats:

@@ -128,13 +128,11 @@ class Fleet:
         return teme
 
     def _other(self, index: int, seconds: Floats) -> Floats:
-        """Return TEME states in km, with NaN from the time at which the trajectory fails."""
+        """Return TEME states in km, with NaN from shortly before the trajectory fails."""
         track, tai_ns = self.orbits[index], self.span.tai_ns(seconds)
         assert isinstance(track, Track)
         states = np.full((len(seconds), 6), np.nan)
-        rows = np.flatnonzero(seconds < self.lost_s[index])
-        rows = rows[np.argsort(seconds[rows])]
-        for piece in np.array_split(rows, min(len(rows), 16)) if len(rows) else ():
+        for piece in np.array_split(np.argsort(seconds), min(len(seconds), 16)):
             try:
                 states[piece] = track.trajectory.states(tai_ns[piece])
             except PropagationError:

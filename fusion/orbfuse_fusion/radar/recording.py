@@ -121,7 +121,7 @@ class _Arrays:
         if not gaps and not np.isfinite(values).all():
             raise self.refusal(f"{name} holds values that are not finite")
         if name == "power":
-            return values
+            return np.asarray(values)
         return np.where(np.isfinite(values), values, np.nan).astype(np.float64)
 
     def _array(self, name: str) -> Any:

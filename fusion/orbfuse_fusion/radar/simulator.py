@@ -150,7 +150,9 @@ def observe_transit(
     ranges[:, 0] = random.normal(ranges[:, 0], ranging.sigma)
     ranging = dataclasses.replace(ranging, value=ranges).take(heard)
     return Observed(
-        arrays, ranging if sensor.range_sigma_m and heard.any() else None, float(true_db.max())
+        arrays,
+        ranging if sensor.range_sigma_m and heard.any() else None,
+        float(true_db.max(initial=-99)),
     )
 
 

@@ -123,7 +123,7 @@ def _update(
 ) -> tuple[Floats, Floats]:
     """Return the mean and the covariance's root after a pass, by an iterated unscented update.
 
-    The sigma points are drawn anew about each estimate (García-Fernández et al. 2015). The first
+    The sigma points are drawn anew about each estimate. The first
     estimate comes from a scan along the axis that the pass sees best: the object's timing.
 
     Args:

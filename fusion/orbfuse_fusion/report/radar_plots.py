@@ -111,7 +111,7 @@ def track_plot(beams: Beams, echo: Echo, track: SkyTrack, *, title: str) -> str:
         bar = figure.colorbar(
             shades, figure.add_axes((0.88, 0.2, 0.025, 0.56)), label="Peak SNR (dB)"
         )
-        bar.outline.set_visible(False)  # type: ignore[operator]
+        bar.outline.set_visible(False)
         figure.text(0.5, 0.955, f"{title} (a dot marks the start)", ha="center", size=10)
 
     return draw_figure(paint, title=title, inches=(6.2, 4.8))
