@@ -38,6 +38,9 @@ def _list(
     client: "Client",
     query: Annotated[str, typer.Argument(help="The beginning of an id or a name.")] = "",
     failed: Annotated[bool, typer.Option("--failed", help="Only those with a problem.")] = False,
+    reentering: Annotated[
+        bool, typer.Option("--reentering", help="Only those that come down within 30 days.")
+    ] = False,
     limit: Limit = 1000,
     as_json: Json = False,
 ) -> None:
@@ -49,9 +52,11 @@ def _list(
             heading: lambda entry, cell=cell: entry["orbit"] and cell(entry["orbit"])
             for heading, cell in _ORBIT_COLUMNS.items()
         },
+        "Re-entry (UTC)": lambda entry: entry["orbit"] and _reentry(entry["orbit"]["reentry"]),
         "Problem": lambda entry: problem_text(entry["problem"]),
     }
-    print_list("Objects", client.objects(query, failed=failed), columns, as_json, limit)
+    listed = client.objects(query, failed=failed, reentering=reentering)
+    print_list("Objects", listed, columns, as_json, limit)
 
 
 def _show(client: "Client", object_id: ObjectId, as_json: Json = False) -> None:
@@ -95,6 +100,13 @@ def _delete(client: "Client", object_id: ObjectId) -> None:
     """Remove an object that has never had an orbit or a track."""
     client.delete_object(object_id)
     print_note(f"Deleted {object_id}")
+
+
+def _reentry(found: dict[str, Any] | None) -> str | None:
+    if found is None:
+        return None
+    when = found["epoch"] or f"after {found['window_start']}"
+    return f"{when} ({', '.join(found['criteria'])})" if found["criteria"] else when
 
 
 def _sigma(orbit: dict[str, Any]) -> str | None:

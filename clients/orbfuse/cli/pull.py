@@ -23,7 +23,8 @@ def pull(
         str, typer.Argument(metavar="OBJECT", help="Catalogue number, designator, alias or name.")
     ] = "",
     format: Annotated[
-        Literal["tle", "omm", "opm", "oem"], typer.Option(case_sensitive=False, help="The product.")
+        Literal["tle", "omm", "opm", "oem", "rdm"],
+        typer.Option(case_sensitive=False, help="The product."),
     ] = "tle",
     output: Output = None,
     everything: Annotated[

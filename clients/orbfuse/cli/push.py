@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from orbfuse.client import Client
 
 _SCAN_EVERY_S = 1.0
+_REPORTED = ("updated_object_count", "failed_objects", "calibration_problem")
 
 
 def register(app: typer.Typer) -> None:
@@ -52,8 +53,10 @@ def push(
         settled = plain(client.wait(stored))
         failed, updated = settled["failed_objects"], settled["updated_object_count"]
         print_warnings(f"object {name}: {problem_text(why)}" for name, why in failed.items())
+        if why := problem_text(settled["calibration_problem"]):
+            print_warnings([f"The sensors could not be calibrated anew: {why}"])
         print_note(f"Settled. Objects up to date: {updated}; failed: {len(failed)}.")
-        report |= {"updated_object_count": updated, "failed_objects": failed}
+        report |= {name: settled[name] for name in _REPORTED}
         succeeded &= bool(updated or not failed)
     if as_json:
         print_json(report)
@@ -64,10 +67,9 @@ def push(
 def _push_all(
     client: "Client", files: list[Path], reference: bool, as_json: bool
 ) -> list[dict[str, Any]]:
-    from orbfuse_ccsds.files import list_files
-
     from orbfuse.client import ServiceError
     from orbfuse.client._follow import is_about_the_file
+    from orbfuse_ccsds.files import list_files
 
     entries = []
     for path in list_files(files):

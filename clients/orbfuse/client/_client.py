@@ -32,7 +32,7 @@ from orbfuse_api.v1 import (
 )
 from orbfuse_ccsds.errors import OrbfuseError, Problem
 
-Format = Literal["tle", "omm", "opm", "oem"]
+Format = Literal["tle", "omm", "opm", "oem", "rdm"]
 Encoding = Literal["kvn", "xml", "json", "csv"]
 OnBreak = Callable[[ServiceError], None]
 
@@ -294,10 +294,10 @@ class Client:
     # Objects
 
     def objects(
-        self, query: str = "", *, failed: bool = False
+        self, query: str = "", *, failed: bool = False, reentering: bool = False
     ) -> Iterator[objects_pb2.SpaceObject]:
         """Yield the objects, or those with a name that begins with ``query``."""
-        request = objects_pb2.ListObjectsRequest(query=query, failed=failed)
+        request = objects_pb2.ListObjectsRequest(query=query, failed=failed, reentering=reentering)
         for page in self._link.pages(self._objects.ListObjects, request):
             yield from page.objects
 

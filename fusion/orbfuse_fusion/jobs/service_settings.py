@@ -14,8 +14,11 @@ class ServiceSettings(Section):
             moved by this share of the sigma.
         smoothing_days: Each run resumes from a checkpoint at least this long before the last
             measurement, and smooths from there.
+        refine_days: How much of the latest tracking enters a TLE that comes from ``refine``.
         calibration_delay_s: The longest that new data waits to enter the calibration.
         job_timeout_s: A job that runs for longer is stopped and reported.
+        stale_days: The console calls an orbit stale when its epoch is older.
+        silent_hours: And a sensor silent, when it has sent nothing for so long.
         history_days: How long superseded orbits, assessments and finished jobs are kept.
         ephemeris_versions: How many versions of an object keep their ephemeris. Older ones keep
             their elements.
@@ -31,8 +34,11 @@ class ServiceSettings(Section):
     workers: int | None = Field(default=None, ge=1, le=1024)
     rerun_sigmas: float = Field(default=0.05, gt=0)
     smoothing_days: float = Field(default=3.0, gt=0, le=3650)
+    refine_days: float = Field(default=14.0, gt=0, le=3650)
     calibration_delay_s: float = Field(default=60.0, ge=0)
     job_timeout_s: float = Field(default=3600.0, gt=0)
+    stale_days: float = Field(default=7.0, gt=0, le=36_500)
+    silent_hours: float = Field(default=48.0, gt=0, le=876_000)
     history_days: float = Field(default=30.0, gt=0, le=36_500)
     ephemeris_versions: int = Field(default=10, ge=1)
     audit_days: float = Field(default=365.0, gt=0, le=36_500)

@@ -290,6 +290,7 @@ class WaitUntilSettledResponse(_message.Message):
     PENDING_JOB_COUNT_FIELD_NUMBER: _builtins.int
     FAILED_OBJECTS_FIELD_NUMBER: _builtins.int
     UPDATED_OBJECT_COUNT_FIELD_NUMBER: _builtins.int
+    CALIBRATION_PROBLEM_FIELD_NUMBER: _builtins.int
     settled: _builtins.bool
     cursor: _builtins.str
     pending_job_count: _builtins.int
@@ -299,6 +300,10 @@ class WaitUntilSettledResponse(_message.Message):
     def failed_objects(self) -> _containers.MessageMap[_builtins.str, _common_pb2.Problem]:
         """Once settled: the objects of `messages` whose orbit could not be brought up to date."""
 
+    @_builtins.property
+    def calibration_problem(self) -> _common_pb2.Problem:
+        """Once settled: why the last calibration failed, if it did."""
+
     def __init__(
         self,
         *,
@@ -307,10 +312,11 @@ class WaitUntilSettledResponse(_message.Message):
         pending_job_count: _builtins.int = ...,
         failed_objects: _abc.Mapping[_builtins.str, _common_pb2.Problem] | None = ...,
         updated_object_count: _builtins.int = ...,
+        calibration_problem: _common_pb2.Problem | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["calibration_problem", b"calibration_problem"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cursor", b"cursor", "failed_objects", b"failed_objects", "pending_job_count", b"pending_job_count", "settled", b"settled", "updated_object_count", b"updated_object_count"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["calibration_problem", b"calibration_problem", "cursor", b"cursor", "failed_objects", b"failed_objects", "pending_job_count", b"pending_job_count", "settled", b"settled", "updated_object_count", b"updated_object_count"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

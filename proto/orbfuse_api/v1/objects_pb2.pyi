@@ -134,12 +134,15 @@ class ListObjectsRequest(_message.Message):
     PAGE_TOKEN_FIELD_NUMBER: _builtins.int
     QUERY_FIELD_NUMBER: _builtins.int
     FAILED_FIELD_NUMBER: _builtins.int
+    REENTERING_FIELD_NUMBER: _builtins.int
     page_size: _builtins.int
     page_token: _builtins.str
     query: _builtins.str
     """Optional: the beginning of an id, designator, alias or name, in either case."""
     failed: _builtins.bool
     """Only objects that have a `problem`."""
+    reentering: _builtins.bool
+    """Only objects whose latest orbit has a `reentry`."""
     def __init__(
         self,
         *,
@@ -147,10 +150,11 @@ class ListObjectsRequest(_message.Message):
         page_token: _builtins.str = ...,
         query: _builtins.str = ...,
         failed: _builtins.bool = ...,
+        reentering: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["failed", b"failed", "page_size", b"page_size", "page_token", b"page_token", "query", b"query"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["failed", b"failed", "page_size", b"page_size", "page_token", b"page_token", "query", b"query", "reentering", b"reentering"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -26,41 +26,43 @@ from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__
 from orbfuse_api.v1 import common_pb2 as orbfuse__api_dot_v1_dot_common__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1borbfuse_api/v1/orbits.proto\x12\x0eorbfuse_api.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1borbfuse_api/v1/common.proto\"\xa6\x03\n\x05Orbit\x12\x11\n\tobject_id\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\x03\x12\x0e\n\x06status\x18\x03 \x01(\t\x12\r\n\x05\x65poch\x18\x04 \x01(\t\x12\x1d\n\x10position_sigma_m\x18\x05 \x01(\x01H\x00\x88\x01\x01\x12\x0b\n\x03tle\x18\x06 \x01(\t\x12\x12\n\ntle_method\x18\x07 \x01(\t\x12\x1b\n\x13\x63\x61libration_version\x18\x08 \x01(\x03\x12\x19\n\x11measurement_count\x18\t \x01(\x03\x12\x14\n\x0csummary_json\x18\n \x01(\t\x12)\n\x08warnings\x18\x0b \x03(\x0b\x32\x17.orbfuse_api.v1.Problem\x12/\n\x0b\x63reate_time\x18\x0c \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x17\n\x0fsettings_sha256\x18\r \x01(\t\x12\x10\n\x08messages\x18\x0e \x03(\t\x12\x30\n\x0buncertainty\x18\x0f \x03(\x0b\x32\x1b.orbfuse_api.v1.UncertaintyB\x13\n\x11_position_sigma_m\"n\n\x0bUncertainty\x12\r\n\x05\x65poch\x18\x01 \x01(\t\x12\x16\n\x0eradial_sigma_m\x18\x02 \x01(\x01\x12\x1b\n\x13\x61long_track_sigma_m\x18\x03 \x01(\x01\x12\x1b\n\x13\x63ross_track_sigma_m\x18\x04 \x01(\x01\"r\n\x0fGetOrbitRequest\x12\x0e\n\x06object\x18\x01 \x01(\t\x12\x11\n\x07version\x18\x02 \x01(\x03H\x00\x12\x30\n\nas_of_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.TimestampH\x00\x42\n\n\x08revision\"J\n\x11ListOrbitsRequest\x12\x0e\n\x06parent\x18\x01 \x01(\t\x12\x11\n\tpage_size\x18\x02 \x01(\x05\x12\x12\n\npage_token\x18\x03 \x01(\t\"T\n\x12ListOrbitsResponse\x12%\n\x06orbits\x18\x01 \x03(\x0b\x32\x15.orbfuse_api.v1.Orbit\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"\x96\x02\n\x12\x45xportOrbitRequest\x12\x0e\n\x06object\x18\x01 \x01(\t\x12\x11\n\x07version\x18\x02 \x01(\x03H\x00\x12\x30\n\nas_of_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.TimestampH\x00\x12+\n\x06\x66ormat\x18\x04 \x01(\x0e\x32\x1b.orbfuse_api.v1.OrbitFormat\x12*\n\x08\x65ncoding\x18\x05 \x01(\x0e\x32\x18.orbfuse_api.v1.Encoding\x12\x13\n\x0bstart_epoch\x18\x06 \x01(\t\x12\x12\n\nstop_epoch\x18\x07 \x01(\t\x12\x0e\n\x06step_s\x18\x08 \x01(\x01\x12\r\n\x05\x66rame\x18\t \x01(\tB\n\n\x08revision\"w\n\x13\x45xportOrbitResponse\x12\x0f\n\x07\x63ontent\x18\x01 \x01(\t\x12$\n\x05orbit\x18\x02 \x01(\x0b\x32\x15.orbfuse_api.v1.Orbit\x12)\n\x08warnings\x18\x03 \x03(\x0b\x32\x17.orbfuse_api.v1.Problem\"q\n\x16\x45xportCatalogueRequest\x12+\n\x06\x66ormat\x18\x01 \x01(\x0e\x32\x1b.orbfuse_api.v1.OrbitFormat\x12*\n\x08\x65ncoding\x18\x02 \x01(\x0e\x32\x18.orbfuse_api.v1.Encoding\"5\n\x12WatchOrbitsRequest\x12\x0e\n\x06\x63ursor\x18\x01 \x01(\t\x12\x0f\n\x07objects\x18\x02 \x03(\t\"K\n\x13WatchOrbitsResponse\x12\x0e\n\x06\x63ursor\x18\x01 \x01(\t\x12$\n\x05orbit\x18\x02 \x01(\x0b\x32\x15.orbfuse_api.v1.Orbit\"\x7f\n\x08Residual\x12\r\n\x05\x65poch\x18\x01 \x01(\t\x12\x11\n\tsensor_id\x18\x02 \x01(\t\x12\x12\n\nobservable\x18\x03 \x01(\t\x12\x0c\n\x04unit\x18\x04 \x01(\t\x12\x0e\n\x06values\x18\x05 \x03(\x01\x12\r\n\x05sigma\x18\x06 \x01(\x01\x12\x10\n\x08rejected\x18\x07 \x01(\x08\"`\n\x14ListResidualsRequest\x12\x0e\n\x06parent\x18\x01 \x01(\t\x12\x11\n\tpage_size\x18\x02 \x01(\x05\x12\x12\n\npage_token\x18\x03 \x01(\t\x12\x11\n\tsensor_id\x18\x04 \x01(\t\"]\n\x15ListResidualsResponse\x12+\n\tresiduals\x18\x01 \x03(\x0b\x32\x18.orbfuse_api.v1.Residual\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t*\x83\x01\n\x0bOrbitFormat\x12\x1c\n\x18ORBIT_FORMAT_UNSPECIFIED\x10\x00\x12\x14\n\x10ORBIT_FORMAT_TLE\x10\x01\x12\x14\n\x10ORBIT_FORMAT_OMM\x10\x02\x12\x14\n\x10ORBIT_FORMAT_OPM\x10\x03\x12\x14\n\x10ORBIT_FORMAT_OEM\x10\x04\x32\x8b\x04\n\x0cOrbitService\x12\x42\n\x08GetOrbit\x12\x1f.orbfuse_api.v1.GetOrbitRequest\x1a\x15.orbfuse_api.v1.Orbit\x12S\n\nListOrbits\x12!.orbfuse_api.v1.ListOrbitsRequest\x1a\".orbfuse_api.v1.ListOrbitsResponse\x12V\n\x0b\x45xportOrbit\x12\".orbfuse_api.v1.ExportOrbitRequest\x1a#.orbfuse_api.v1.ExportOrbitResponse\x12R\n\x0f\x45xportCatalogue\x12&.orbfuse_api.v1.ExportCatalogueRequest\x1a\x15.orbfuse_api.v1.Chunk0\x01\x12X\n\x0bWatchOrbits\x12\".orbfuse_api.v1.WatchOrbitsRequest\x1a#.orbfuse_api.v1.WatchOrbitsResponse0\x01\x12\\\n\rListResiduals\x12$.orbfuse_api.v1.ListResidualsRequest\x1a%.orbfuse_api.v1.ListResidualsResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1borbfuse_api/v1/orbits.proto\x12\x0eorbfuse_api.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1borbfuse_api/v1/common.proto\"\xd0\x03\n\x05Orbit\x12\x11\n\tobject_id\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\x03\x12\x0e\n\x06status\x18\x03 \x01(\t\x12\r\n\x05\x65poch\x18\x04 \x01(\t\x12\x1d\n\x10position_sigma_m\x18\x05 \x01(\x01H\x00\x88\x01\x01\x12\x0b\n\x03tle\x18\x06 \x01(\t\x12\x12\n\ntle_method\x18\x07 \x01(\t\x12\x1b\n\x13\x63\x61libration_version\x18\x08 \x01(\x03\x12\x19\n\x11measurement_count\x18\t \x01(\x03\x12\x14\n\x0csummary_json\x18\n \x01(\t\x12)\n\x08warnings\x18\x0b \x03(\x0b\x32\x17.orbfuse_api.v1.Problem\x12/\n\x0b\x63reate_time\x18\x0c \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x17\n\x0fsettings_sha256\x18\r \x01(\t\x12\x10\n\x08messages\x18\x0e \x03(\t\x12\x30\n\x0buncertainty\x18\x0f \x03(\x0b\x32\x1b.orbfuse_api.v1.Uncertainty\x12(\n\x07reentry\x18\x10 \x01(\x0b\x32\x17.orbfuse_api.v1.ReentryB\x13\n\x11_position_sigma_m\"p\n\x07Reentry\x12\r\n\x05\x65poch\x18\x01 \x01(\t\x12\x14\n\x0cwindow_start\x18\x02 \x01(\t\x12\x12\n\nwindow_end\x18\x03 \x01(\t\x12\x1a\n\x12\x63onfidence_percent\x18\x04 \x01(\x01\x12\x10\n\x08\x63riteria\x18\x05 \x03(\t\"n\n\x0bUncertainty\x12\r\n\x05\x65poch\x18\x01 \x01(\t\x12\x16\n\x0eradial_sigma_m\x18\x02 \x01(\x01\x12\x1b\n\x13\x61long_track_sigma_m\x18\x03 \x01(\x01\x12\x1b\n\x13\x63ross_track_sigma_m\x18\x04 \x01(\x01\"r\n\x0fGetOrbitRequest\x12\x0e\n\x06object\x18\x01 \x01(\t\x12\x11\n\x07version\x18\x02 \x01(\x03H\x00\x12\x30\n\nas_of_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.TimestampH\x00\x42\n\n\x08revision\"J\n\x11ListOrbitsRequest\x12\x0e\n\x06parent\x18\x01 \x01(\t\x12\x11\n\tpage_size\x18\x02 \x01(\x05\x12\x12\n\npage_token\x18\x03 \x01(\t\"T\n\x12ListOrbitsResponse\x12%\n\x06orbits\x18\x01 \x03(\x0b\x32\x15.orbfuse_api.v1.Orbit\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"\x96\x02\n\x12\x45xportOrbitRequest\x12\x0e\n\x06object\x18\x01 \x01(\t\x12\x11\n\x07version\x18\x02 \x01(\x03H\x00\x12\x30\n\nas_of_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.TimestampH\x00\x12+\n\x06\x66ormat\x18\x04 \x01(\x0e\x32\x1b.orbfuse_api.v1.OrbitFormat\x12*\n\x08\x65ncoding\x18\x05 \x01(\x0e\x32\x18.orbfuse_api.v1.Encoding\x12\x13\n\x0bstart_epoch\x18\x06 \x01(\t\x12\x12\n\nstop_epoch\x18\x07 \x01(\t\x12\x0e\n\x06step_s\x18\x08 \x01(\x01\x12\r\n\x05\x66rame\x18\t \x01(\tB\n\n\x08revision\"w\n\x13\x45xportOrbitResponse\x12\x0f\n\x07\x63ontent\x18\x01 \x01(\t\x12$\n\x05orbit\x18\x02 \x01(\x0b\x32\x15.orbfuse_api.v1.Orbit\x12)\n\x08warnings\x18\x03 \x03(\x0b\x32\x17.orbfuse_api.v1.Problem\"q\n\x16\x45xportCatalogueRequest\x12+\n\x06\x66ormat\x18\x01 \x01(\x0e\x32\x1b.orbfuse_api.v1.OrbitFormat\x12*\n\x08\x65ncoding\x18\x02 \x01(\x0e\x32\x18.orbfuse_api.v1.Encoding\"5\n\x12WatchOrbitsRequest\x12\x0e\n\x06\x63ursor\x18\x01 \x01(\t\x12\x0f\n\x07objects\x18\x02 \x03(\t\"K\n\x13WatchOrbitsResponse\x12\x0e\n\x06\x63ursor\x18\x01 \x01(\t\x12$\n\x05orbit\x18\x02 \x01(\x0b\x32\x15.orbfuse_api.v1.Orbit\"\x7f\n\x08Residual\x12\r\n\x05\x65poch\x18\x01 \x01(\t\x12\x11\n\tsensor_id\x18\x02 \x01(\t\x12\x12\n\nobservable\x18\x03 \x01(\t\x12\x0c\n\x04unit\x18\x04 \x01(\t\x12\x0e\n\x06values\x18\x05 \x03(\x01\x12\r\n\x05sigma\x18\x06 \x01(\x01\x12\x10\n\x08rejected\x18\x07 \x01(\x08\"`\n\x14ListResidualsRequest\x12\x0e\n\x06parent\x18\x01 \x01(\t\x12\x11\n\tpage_size\x18\x02 \x01(\x05\x12\x12\n\npage_token\x18\x03 \x01(\t\x12\x11\n\tsensor_id\x18\x04 \x01(\t\"]\n\x15ListResidualsResponse\x12+\n\tresiduals\x18\x01 \x03(\x0b\x32\x18.orbfuse_api.v1.Residual\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t*\x99\x01\n\x0bOrbitFormat\x12\x1c\n\x18ORBIT_FORMAT_UNSPECIFIED\x10\x00\x12\x14\n\x10ORBIT_FORMAT_TLE\x10\x01\x12\x14\n\x10ORBIT_FORMAT_OMM\x10\x02\x12\x14\n\x10ORBIT_FORMAT_OPM\x10\x03\x12\x14\n\x10ORBIT_FORMAT_OEM\x10\x04\x12\x14\n\x10ORBIT_FORMAT_RDM\x10\x05\x32\x8b\x04\n\x0cOrbitService\x12\x42\n\x08GetOrbit\x12\x1f.orbfuse_api.v1.GetOrbitRequest\x1a\x15.orbfuse_api.v1.Orbit\x12S\n\nListOrbits\x12!.orbfuse_api.v1.ListOrbitsRequest\x1a\".orbfuse_api.v1.ListOrbitsResponse\x12V\n\x0b\x45xportOrbit\x12\".orbfuse_api.v1.ExportOrbitRequest\x1a#.orbfuse_api.v1.ExportOrbitResponse\x12R\n\x0f\x45xportCatalogue\x12&.orbfuse_api.v1.ExportCatalogueRequest\x1a\x15.orbfuse_api.v1.Chunk0\x01\x12X\n\x0bWatchOrbits\x12\".orbfuse_api.v1.WatchOrbitsRequest\x1a#.orbfuse_api.v1.WatchOrbitsResponse0\x01\x12\\\n\rListResiduals\x12$.orbfuse_api.v1.ListResidualsRequest\x1a%.orbfuse_api.v1.ListResidualsResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'orbfuse_api.v1.orbits_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_ORBITFORMAT']._serialized_start=1896
-  _globals['_ORBITFORMAT']._serialized_end=2027
+  _globals['_ORBITFORMAT']._serialized_start=2052
+  _globals['_ORBITFORMAT']._serialized_end=2205
   _globals['_ORBIT']._serialized_start=110
-  _globals['_ORBIT']._serialized_end=532
-  _globals['_UNCERTAINTY']._serialized_start=534
-  _globals['_UNCERTAINTY']._serialized_end=644
-  _globals['_GETORBITREQUEST']._serialized_start=646
-  _globals['_GETORBITREQUEST']._serialized_end=760
-  _globals['_LISTORBITSREQUEST']._serialized_start=762
-  _globals['_LISTORBITSREQUEST']._serialized_end=836
-  _globals['_LISTORBITSRESPONSE']._serialized_start=838
-  _globals['_LISTORBITSRESPONSE']._serialized_end=922
-  _globals['_EXPORTORBITREQUEST']._serialized_start=925
-  _globals['_EXPORTORBITREQUEST']._serialized_end=1203
-  _globals['_EXPORTORBITRESPONSE']._serialized_start=1205
-  _globals['_EXPORTORBITRESPONSE']._serialized_end=1324
-  _globals['_EXPORTCATALOGUEREQUEST']._serialized_start=1326
-  _globals['_EXPORTCATALOGUEREQUEST']._serialized_end=1439
-  _globals['_WATCHORBITSREQUEST']._serialized_start=1441
-  _globals['_WATCHORBITSREQUEST']._serialized_end=1494
-  _globals['_WATCHORBITSRESPONSE']._serialized_start=1496
-  _globals['_WATCHORBITSRESPONSE']._serialized_end=1571
-  _globals['_RESIDUAL']._serialized_start=1573
-  _globals['_RESIDUAL']._serialized_end=1700
-  _globals['_LISTRESIDUALSREQUEST']._serialized_start=1702
-  _globals['_LISTRESIDUALSREQUEST']._serialized_end=1798
-  _globals['_LISTRESIDUALSRESPONSE']._serialized_start=1800
-  _globals['_LISTRESIDUALSRESPONSE']._serialized_end=1893
-  _globals['_ORBITSERVICE']._serialized_start=2030
-  _globals['_ORBITSERVICE']._serialized_end=2553
+  _globals['_ORBIT']._serialized_end=574
+  _globals['_REENTRY']._serialized_start=576
+  _globals['_REENTRY']._serialized_end=688
+  _globals['_UNCERTAINTY']._serialized_start=690
+  _globals['_UNCERTAINTY']._serialized_end=800
+  _globals['_GETORBITREQUEST']._serialized_start=802
+  _globals['_GETORBITREQUEST']._serialized_end=916
+  _globals['_LISTORBITSREQUEST']._serialized_start=918
+  _globals['_LISTORBITSREQUEST']._serialized_end=992
+  _globals['_LISTORBITSRESPONSE']._serialized_start=994
+  _globals['_LISTORBITSRESPONSE']._serialized_end=1078
+  _globals['_EXPORTORBITREQUEST']._serialized_start=1081
+  _globals['_EXPORTORBITREQUEST']._serialized_end=1359
+  _globals['_EXPORTORBITRESPONSE']._serialized_start=1361
+  _globals['_EXPORTORBITRESPONSE']._serialized_end=1480
+  _globals['_EXPORTCATALOGUEREQUEST']._serialized_start=1482
+  _globals['_EXPORTCATALOGUEREQUEST']._serialized_end=1595
+  _globals['_WATCHORBITSREQUEST']._serialized_start=1597
+  _globals['_WATCHORBITSREQUEST']._serialized_end=1650
+  _globals['_WATCHORBITSRESPONSE']._serialized_start=1652
+  _globals['_WATCHORBITSRESPONSE']._serialized_end=1727
+  _globals['_RESIDUAL']._serialized_start=1729
+  _globals['_RESIDUAL']._serialized_end=1856
+  _globals['_LISTRESIDUALSREQUEST']._serialized_start=1858
+  _globals['_LISTRESIDUALSREQUEST']._serialized_end=1954
+  _globals['_LISTRESIDUALSRESPONSE']._serialized_start=1956
+  _globals['_LISTRESIDUALSRESPONSE']._serialized_end=2049
+  _globals['_ORBITSERVICE']._serialized_start=2208
+  _globals['_ORBITSERVICE']._serialized_end=2731
 # @@protoc_insertion_point(module_scope)

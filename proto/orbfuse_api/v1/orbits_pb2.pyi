@@ -33,6 +33,8 @@ class _OrbitFormatEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_OrbitForm
     ORBIT_FORMAT_OMM: _OrbitFormat.ValueType  # 2
     ORBIT_FORMAT_OPM: _OrbitFormat.ValueType  # 3
     ORBIT_FORMAT_OEM: _OrbitFormat.ValueType  # 4
+    ORBIT_FORMAT_RDM: _OrbitFormat.ValueType  # 5
+    """Only of an orbit that has a `reentry`."""
 
 class OrbitFormat(_OrbitFormat, metaclass=_OrbitFormatEnumTypeWrapper):
     """A kind of product."""
@@ -43,6 +45,8 @@ ORBIT_FORMAT_TLE: OrbitFormat.ValueType  # 1
 ORBIT_FORMAT_OMM: OrbitFormat.ValueType  # 2
 ORBIT_FORMAT_OPM: OrbitFormat.ValueType  # 3
 ORBIT_FORMAT_OEM: OrbitFormat.ValueType  # 4
+ORBIT_FORMAT_RDM: OrbitFormat.ValueType  # 5
+"""Only of an orbit that has a `reentry`."""
 Global___OrbitFormat: _TypeAlias = OrbitFormat  # noqa: Y015
 
 @_typing.final
@@ -66,6 +70,7 @@ class Orbit(_message.Message):
     SETTINGS_SHA256_FIELD_NUMBER: _builtins.int
     MESSAGES_FIELD_NUMBER: _builtins.int
     UNCERTAINTY_FIELD_NUMBER: _builtins.int
+    REENTRY_FIELD_NUMBER: _builtins.int
     object_id: _builtins.str
     version: _builtins.int
     """Rises by one with each orbit of this object."""
@@ -101,6 +106,10 @@ class Orbit(_message.Message):
     def uncertainty(self) -> _containers.RepeatedCompositeFieldContainer[Global___Uncertainty]:
         """Along the ephemeris. From GetOrbit only."""
 
+    @_builtins.property
+    def reentry(self) -> Global___Reentry:
+        """Set if the object may come down within 30 days of this orbit."""
+
     def __init__(
         self,
         *,
@@ -119,16 +128,57 @@ class Orbit(_message.Message):
         settings_sha256: _builtins.str = ...,
         messages: _abc.Iterable[_builtins.str] | None = ...,
         uncertainty: _abc.Iterable[Global___Uncertainty] | None = ...,
+        reentry: Global___Reentry | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_position_sigma_m", b"_position_sigma_m", "create_time", b"create_time", "position_sigma_m", b"position_sigma_m"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_position_sigma_m", b"_position_sigma_m", "create_time", b"create_time", "position_sigma_m", b"position_sigma_m", "reentry", b"reentry"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_position_sigma_m", b"_position_sigma_m", "calibration_version", b"calibration_version", "create_time", b"create_time", "epoch", b"epoch", "measurement_count", b"measurement_count", "messages", b"messages", "object_id", b"object_id", "position_sigma_m", b"position_sigma_m", "settings_sha256", b"settings_sha256", "status", b"status", "summary_json", b"summary_json", "tle", b"tle", "tle_method", b"tle_method", "uncertainty", b"uncertainty", "version", b"version", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_position_sigma_m", b"_position_sigma_m", "calibration_version", b"calibration_version", "create_time", b"create_time", "epoch", b"epoch", "measurement_count", b"measurement_count", "messages", b"messages", "object_id", b"object_id", "position_sigma_m", b"position_sigma_m", "reentry", b"reentry", "settings_sha256", b"settings_sha256", "status", b"status", "summary_json", b"summary_json", "tle", b"tle", "tle_method", b"tle_method", "uncertainty", b"uncertainty", "version", b"version", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__position_sigma_m: _TypeAlias = _typing.Literal["position_sigma_m"]  # noqa: Y015
     _WhichOneofArgType__position_sigma_m: _TypeAlias = _typing.Literal["_position_sigma_m", b"_position_sigma_m"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType__position_sigma_m) -> _WhichOneofReturnType__position_sigma_m | None: ...
 
 Global___Orbit: _TypeAlias = Orbit  # noqa: Y015
+
+@_typing.final
+class Reentry(_message.Message):
+    """A predicted re-entry. ExportOrbit gives it in full, as an RDM."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    EPOCH_FIELD_NUMBER: _builtins.int
+    WINDOW_START_FIELD_NUMBER: _builtins.int
+    WINDOW_END_FIELD_NUMBER: _builtins.int
+    CONFIDENCE_PERCENT_FIELD_NUMBER: _builtins.int
+    CRITERIA_FIELD_NUMBER: _builtins.int
+    epoch: _builtins.str
+    """Empty if it lies beyond three times the alert's span; likewise window_end."""
+    window_start: _builtins.str
+    window_end: _builtins.str
+    confidence_percent: _builtins.float
+    """Of the window."""
+    @_builtins.property
+    def criteria(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Which it is known to meet of `cross_section` (over 1 m²), `mass` (over 2000 kg) and
+        `rocket_body`.
+        """
+
+    def __init__(
+        self,
+        *,
+        epoch: _builtins.str = ...,
+        window_start: _builtins.str = ...,
+        window_end: _builtins.str = ...,
+        confidence_percent: _builtins.float = ...,
+        criteria: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["confidence_percent", b"confidence_percent", "criteria", b"criteria", "epoch", b"epoch", "window_end", b"window_end", "window_start", b"window_start"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Reentry: _TypeAlias = Reentry  # noqa: Y015
 
 @_typing.final
 class Uncertainty(_message.Message):

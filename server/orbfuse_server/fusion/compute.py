@@ -13,12 +13,15 @@ from orbfuse_fusion.estimation.uskf.checkpoint import Checkpoint, CheckpointErro
 from orbfuse_fusion.exchange.orbit_messages import to_omm, to_tle
 from orbfuse_fusion.exchange.sensors_file import sensor_from_row
 from orbfuse_fusion.jobs.fuse_elements import with_elements
-from orbfuse_fusion.jobs.fuse_stages import assess_network, fuse_group, fuse_object
+from orbfuse_fusion.jobs.fuse_stages import Fused, assess_network, fuse_group, fuse_object
+from orbfuse_fusion.jobs.inputs import JobInputs
 from orbfuse_fusion.jobs.parallel import Progress
 from orbfuse_fusion.jobs.result import JobResult
 from orbfuse_fusion.jobs.summary import BIAS_KEYS, sensor_entry, summarise
 from orbfuse_fusion.measurements.sensors import Sensor
 from orbfuse_server.fusion import blobs, windows
+from orbfuse_server.fusion.elements import refined
+from orbfuse_server.fusion.evidence import sensor_evidence
 from orbfuse_server.fusion.inputs import from_time, job_inputs, message_numbers, prior_of
 from orbfuse_server.fusion.tasks import Json, ObjectData, Outcome, Product, Task
 
@@ -27,9 +30,9 @@ _STEPS = 10
 
 def compute(task: Task, progress: Progress) -> Outcome:
     """Run a task. An object that cannot be fitted gets its prior, and the reason."""
-    sensors = [sensor_from_row(cells) for cells in task.sensors]
-    if not any(data.tracks for data in task.objects) and not task.resume:
+    if not any(data.tracks or data.references for data in task.objects):
         return Outcome(products={data.identity.id: _prior(task, data) for data in task.objects})
+    sensors = [sensor_from_row(cells) for cells in task.sensors]
     inputs = job_inputs(task.objects, sensors, task.settings, task.environment)
     progress(1, _STEPS)
     try:
@@ -41,37 +44,60 @@ def compute(task: Task, progress: Progress) -> Outcome:
         else:
             fused = fuse_object(inputs, task.calibration, task.settings, **marks)
     except CheckpointError:
+        if task.resume is None:
+            raise
         return Outcome(replay=True)
-    progress(8, _STEPS)
-    result, summary = fused.result, summarise(fused.result)
-    columns = _residuals(task, result, resume)
-    products = {}
+    progress(6, _STEPS)
+    columns = _residuals(task, fused.result, resume)
+    products = _products(task, inputs, fused, columns, sensors)
+    progress(9, _STEPS)
+    joint = task.calibration is None
+    assessed = _assessed(task, fused.result, columns, sensors) if joint and columns else None
+    return Outcome(
+        products=products,
+        calibration=fused.calibration if joint else None,
+        checkpoint=fused.checkpoint.to_json() if fused.checkpoint else None,
+        assessments=_assessments(assessed) if assessed else {},
+        evidence=sensor_evidence(assessed, resumed=bool(resume)) if assessed else {},
+    )
+
+
+def _products(
+    task: Task,
+    inputs: JobInputs,
+    fused: Fused,
+    columns: dict[str, blobs.Columns],
+    sensors: Sequence[Sensor],
+) -> dict[str, Product]:
+    result, products = fused.result, {}
+    entries = summarise(result)["objects"]
     for data in task.objects:
         name = data.identity.id
         found, warnings = result.objects.get(name), _concerning(data, task, result.warnings)
         if found is None or found.status == "failed":
             products[name] = _prior(task, data, _failure(name, found, warnings), warnings)
             continue
+        sources = message_numbers(inputs.campaign.priors[name].source)
+        if better := refined(task, data, found, sensors, fused.calibration):
+            found = replace(found, elements=better.elements)
+            found = replace(found, element_covariance=better.element_covariance)
+            sources += [part.message for part in (data.recent or data).priors]
+            entries[name].pop("tle_fit_rms_m", None)
         products[name] = replace(
-            _product(found, inputs.campaign.priors[name].source, warnings),
-            summary=summary["objects"][name],
+            _product(found, "refine" if better else "fuse", warnings),
+            prior_messages=sources,
+            summary=entries[name],
             residuals=blobs.pack_columns(columns[name]) if name in columns else None,
         )
-    progress(9, _STEPS)
-    joint = task.calibration is None
-    return Outcome(
-        products=products,
-        calibration=fused.calibration if joint else None,
-        checkpoint=fused.checkpoint.to_json() if fused.checkpoint else None,
-        assessments=_assessments(task, result, columns, sensors) if joint else {},
-    )
+    return products
 
 
 def _concerning(data: ObjectData, task: Task, warnings: Sequence[Problem]) -> list[Problem]:
     """Return a run's warnings without those that are about other objects alone."""
     own = {f"messages/{part.message}" for part in (*data.tracks, *data.priors, *data.references)}
     ids, kept = {other.identity.id for other in task.objects}, []
-    for warning in warnings:
+    # What is wrong with a sensor is told in its trust, to those who may see the sensor.
+    for warning in (warning for warning in warnings if warning.reason != "SENSOR_FLAGGED"):
         named = ids.intersection(word.strip(".,:;") for word in warning.cause.split())
         sources = set(warning.source.split(", ")) - {""}
         if data.identity.id in named or (not named and (not sources or sources & own)):
@@ -79,7 +105,7 @@ def _concerning(data: ObjectData, task: Task, warnings: Sequence[Problem]) -> li
     return kept
 
 
-def _product(found: ObjectResult, source: str, warnings: Sequence[Problem]) -> Product:
+def _product(found: ObjectResult, tle_method: str, warnings: Sequence[Problem]) -> Product:
     tle, omm, orbit, sigma_m, epoch_tai_ns = "", "", found.orbit, None, None
     if found.elements is not None:
         epoch_tai_ns = found.elements.epoch_tai_ns
@@ -99,11 +125,10 @@ def _product(found: ObjectResult, source: str, warnings: Sequence[Problem]) -> P
         epoch="" if epoch_tai_ns is None else format_utc(epoch_tai_ns),
         position_sigma_m=sigma_m,
         tle=tle,
-        tle_method="fuse" if omm else "",
+        tle_method=tle_method if omm else "",
         omm=omm,
         warnings=warnings,
         ephemeris=blobs.pack_ephemeris(orbit) if orbit else None,
-        prior_messages=message_numbers(source),
     )
 
 
@@ -123,11 +148,10 @@ def _prior(
             found = replace(found, element_covariance=None)
     except OrbfuseError as error:
         return Product(status="withdrawn", warnings=warnings, problem=error.problem)
-    product = _product(found, prior.source, warnings)
     return replace(
-        product,
+        _product(found, "prior", warnings),
         status="prior",
-        tle_method="prior" if product.omm else "",
+        prior_messages=message_numbers(prior.source),
         summary={"status": "prior", **({"reason": str(failure)} if failure else {})},
         problem=failure,
     )
@@ -163,16 +187,17 @@ def _residuals(
     return found
 
 
-def _assessments(
+def _assessed(
     task: Task, result: JobResult, columns: dict[str, blobs.Columns], sensors: Sequence[Sensor]
-) -> dict[str, Json]:
-    if not columns:
-        return {}
+) -> JobResult:
     others = {name: blobs.unpack_columns(content) for name, content in task.others.items()}
     result = replace(result, residuals=blobs.as_residuals(columns, sensors))
     outside = [blobs.as_residuals(others, sensors)] if others else []
     trust = assess_network(result, outside, task.settings)
-    result = replace(result, trust=trust, residuals=blobs.as_residuals(columns | others, sensors))
+    return replace(result, trust=trust, residuals=blobs.as_residuals(columns | others, sensors))
+
+
+def _assessments(result: JobResult) -> dict[str, Json]:
     return {
         name: {
             "stage": found.stage,
@@ -189,5 +214,5 @@ def _assessments(
                 for label, unit, size in [BIAS_KEYS[kind]]
             ],
         }
-        for name, found in trust.items()
+        for name, found in result.trust.items()
     }

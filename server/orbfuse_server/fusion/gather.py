@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.metadata import version
 from typing import Any
 
@@ -20,6 +20,7 @@ from orbfuse_server.store.schema import priors, residuals, sensors, tracks
 
 _RELEASE = version("orbfuse")
 _PRIORS_TRIED = 3
+_EARLIER_PRIORS = 10
 # A measurement's time differs from its tag by delays and half an integration interval.
 _MARGIN_NS = 3600 * 10**9
 _SPAN = ("id", "message", "fingerprint", "start_tai_ns", "stop_tai_ns")
@@ -28,7 +29,7 @@ _TRACKS = select(*tracks.c[*_SPAN, "sensor", "transmitter", "measurement_count"]
     tracks.c.state == "accepted",
     tracks.c.measurement_count > 0,
 )
-_ORBITS = select(*priors.c[*_SPAN, "reference"]).where(
+_ORBITS = select(*priors.c[*_SPAN, "reference", "has_elements"]).where(
     priors.c.object == bindparam("object"), ~priors.c.withdrawn
 )
 _IDS: BindParameter[list[int]] = bindparam("ids", expanding=True)
@@ -61,20 +62,21 @@ def holdings_of(connection: Connection, row: Row[Any], only: Sequence[Row[Any]] 
     """
     held = only or connection.execute(_TRACKS, {"object": row.id}).all()
     orbits = connection.execute(_ORBITS, {"object": row.id}).all()
-    first = min((track.start_tai_ns for track in held), default=None)
-
-    def rank(orbit: Row[Any]) -> tuple[int, int, str]:
-        distance = (
-            0 if first is None else max(orbit.start_tai_ns - first, first - orbit.stop_tai_ns, 0)
-        )
-        return distance, -orbit.stop_tai_ns, orbit.fingerprint
-
+    first = min((track.start_tai_ns for track in held), default=2**62)
     return Holdings(
         row=row,
         tracks=held,
-        priors=sorted((orbit for orbit in orbits if not orbit.reference), key=rank)[:_PRIORS_TRIED],
+        priors=_nearest_first((orbit for orbit in orbits if not orbit.reference), first),
         references=[orbit for orbit in orbits if orbit.reference],
     )
+
+
+def _nearest_first(orbits: Iterable[Row[Any]], tai_ns: int) -> list[Row[Any]]:
+    def rank(orbit: Row[Any]) -> tuple[int, int, bool, str]:
+        distance = max(orbit.start_tai_ns - tai_ns, tai_ns - orbit.stop_tai_ns, 0)
+        return distance, -orbit.stop_tai_ns, orbit.has_elements, orbit.fingerprint
+
+    return sorted(orbits, key=rank)
 
 
 def sensor_cells(connection: Connection) -> dict[str, dict[str, str]]:
@@ -86,6 +88,7 @@ def sensor_cells(connection: Connection) -> dict[str, dict[str, str]]:
 def checkpoint_time(group: Sequence[Holdings], smoothing_days: float) -> int | None:
     """Return the last midnight of TAI that leaves that many days to smooth, if data precedes it."""
     held = [track for holdings in group for track in holdings.tracks]
+    held = held or [reference for holdings in group for reference in holdings.references]
     if not held:
         return None
     last = max(track.stop_tai_ns for track in held)
@@ -141,10 +144,39 @@ def load(
         identity=identity_of(row),
         settings=settings.objects.get(row.settings_table, ObjectSettings()),
         tracks=track_parts(connection, wanted(holdings.tracks)),
-        priors=_orbit_parts(connection, [prior.id for prior in holdings.priors]),
+        priors=_orbit_parts(connection, [prior.id for prior in holdings.priors[:_PRIORS_TRIED]]),
         references=_orbit_parts(connection, references),
         residuals=earlier,
+        history=_orbit_parts(connection, _latest(holdings.priors, settings.reentry.fit_days)),
     )
+
+
+def _latest(orbits: Sequence[Row[Any]], days: float) -> list[int]:
+    """Return the ids of the last days' priors and a few more, the newest and last sent first."""
+    rows = sorted(orbits, key=lambda row: (-row.stop_tai_ns, -row.id))
+    within = sum(rows[0].stop_tai_ns - row.stop_tai_ns <= days * DAY_NS for row in rows)
+    return [row.id for row in rows[: within + _EARLIER_PRIORS]]
+
+
+def with_recent(
+    connection: Connection, data: ObjectData, holdings: Holdings, refine_days: float
+) -> ObjectData:
+    """Add what ``refine`` would need, if the prior nearest to the latest tracks is a TLE."""
+    last = max((track.stop_tai_ns for track in holdings.tracks), default=0)
+    held = [t for t in holdings.tracks if t.stop_tai_ns >= last - round(refine_days * DAY_NS)]
+    if not held:
+        return data
+    middle = (min(track.start_tai_ns for track in held) + last) // 2
+    nearest = _nearest_first(holdings.priors, middle)[:1]
+    if not nearest or not nearest[0].has_elements:
+        return data
+    recent = ObjectData(
+        identity=data.identity,
+        settings=data.settings,
+        tracks=track_parts(connection, [track.id for track in held]),
+        priors=_orbit_parts(connection, [nearest[0].id]),
+    )
+    return replace(data, recent=recent)
 
 
 def track_parts(connection: Connection, ids: Iterable[int]) -> list[Part]:

@@ -35,8 +35,10 @@ def job_inputs(
         tracking=[_track(part, data.identity.id) for data in group for part in data.tracks],
         priors=priors,
         sensors=sensors,
-        references=[_orbit(part, data.identity.id) for data in group for part in data.references],
-        settings=settings.model_copy(update={"objects": _tables(group)}),
+        references=[
+            stored_orbit(part, data.identity.id) for data in group for part in data.references
+        ],
+        settings=settings.model_copy(update={"objects": object_tables(group)}),
         environment=environment,
         warnings=warnings,
     )
@@ -73,9 +75,9 @@ def from_time(inputs: JobInputs, group: Sequence[ObjectData], resume: Checkpoint
 def prior_of(data: ObjectData, environment: Environment, warnings: list[Problem]) -> Prior:
     """Return an object's prior, or raise why it has none that is usable."""
     name, chosen = data.identity.id, _usable_prior(data, environment, warnings)
-    references = [] if chosen else [_orbit(part, name) for part in data.references]
+    references = [] if chosen else [stored_orbit(part, name) for part in data.references]
     given = [chosen] if chosen else []
-    catalogue = Catalogue(given, _tables([data]), environment.earth, references=references)
+    catalogue = Catalogue(given, object_tables([data]), environment.earth, references=references)
     prior = catalogue.prior(name)
     warnings += catalogue.warnings
     return replace(prior, identity=data.identity)
@@ -86,7 +88,8 @@ def message_numbers(sources: str) -> list[int]:
     return [int(name.rpartition("/")[2]) for name in sources.split(", ")]
 
 
-def _tables(group: Iterable[ObjectData]) -> dict[str, ObjectSettings]:
+def object_tables(group: Iterable[ObjectData]) -> dict[str, ObjectSettings]:
+    """Return the objects' settings by their ids alone."""
     return {data.identity.id: data.settings.model_copy(update={"aliases": ()}) for data in group}
 
 
@@ -96,7 +99,7 @@ def _usable_prior(
     """Return the best prior that can be converted, or else the best, whose fault is then told."""
     name, faults = data.identity.id, []
     for part in data.priors if len(data.priors) > 1 else ():
-        message = _orbit(part, name)
+        message = stored_orbit(part, name)
         try:
             Catalogue([message], {}, environment.earth).prior(name)
         except OrbfuseError as error:
@@ -104,7 +107,7 @@ def _usable_prior(
         else:
             warnings += faults
             return message
-    return _orbit(data.priors[0], name) if data.priors else None
+    return stored_orbit(data.priors[0], name) if data.priors else None
 
 
 def _track(part: Part, object_id: str) -> Tdm:
@@ -128,7 +131,8 @@ def _track(part: Part, object_id: str) -> Tdm:
     return replace(tdm, segments=tuple(segments))
 
 
-def _orbit(part: Part, object_id: str) -> Message:
+def stored_orbit(part: Part, object_id: str) -> Message:
+    """Return a stored prior or reference under its object's id."""
     message = restored(part.content, f"messages/{part.message}")
     labels = {"object_name": object_id, "object_id": object_id}
     if isinstance(message, Oem):

@@ -18,9 +18,10 @@ from orbfuse_fusion.estimation.uskf.calibration import Calibration
 from orbfuse_fusion.estimation.uskf.grouping import choose_group
 from orbfuse_server.fusion import gather
 from orbfuse_server.fusion.calibrations import NONE, latest_version, moved_sensors
+from orbfuse_server.fusion.evidence import publish_evidence
 from orbfuse_server.fusion.gather import Holdings
 from orbfuse_server.fusion.publishing import publish_assessments, publish_orbit
-from orbfuse_server.fusion.tasks import Json, Outcome, Product, Task
+from orbfuse_server.fusion.tasks import Json, ObjectData, Outcome, Product, Task
 from orbfuse_server.service.hub import Hub
 from orbfuse_server.store import queue, schema
 from orbfuse_server.store.database import counter, in_batches, now_us
@@ -124,7 +125,7 @@ def _plan(
     if since == target:
         target = None
     task = Task(
-        objects=[gather.load(connection, holdings, hub.settings, since) for holdings in group],
+        objects=[_object_data(connection, hub, holdings, since) for holdings in group],
         sensors=list(cells.values()),
         settings=hub.settings.model_copy(update={"objects": {}}),
         environment=hub.environment,
@@ -135,6 +136,13 @@ def _plan(
     )
     digest = gather.digest_before(target, group, cells, hub.settings_sha256) if target else ""
     return replace(plan, task=task, version=version, checkpoint_digest=digest)
+
+
+def _object_data(
+    connection: Connection, hub: Hub, holdings: Holdings, since_tai_ns: int | None
+) -> ObjectData:
+    data = gather.load(connection, holdings, hub.settings, since_tai_ns)
+    return gather.with_recent(connection, data, holdings, hub.settings.service.refine_days)
 
 
 def _checkpoint(
@@ -240,6 +248,7 @@ def _publish_calibration(connection: Connection, plan: Plan, outcome: Outcome) -
         _publish_members(connection, plan, outcome, version)
         _rerun_outdated(connection, plan, calibration)
     publish_assessments(connection, outcome.assessments, version)
+    publish_evidence(connection, outcome.evidence, plan.hub.settings.service.history_days)
     # A sensor stays flagged, or the group could swing between finding its fault and forgetting it.
     suspects = {name for name, found in outcome.assessments.items() if found["stage"] == "suspect"}
     flagged = update(calibrations).where(calibrations.c.id == version)

@@ -6,6 +6,7 @@ from typing import Any
 
 from sqlalchemy import Connection, Row, delete, insert, select, update
 
+from orbfuse_server.fusion.evidence import standing
 from orbfuse_server.fusion.gather import Holdings
 from orbfuse_server.fusion.tasks import Json, Product
 from orbfuse_server.service.conventions import MAX_PROBLEMS
@@ -21,7 +22,17 @@ from orbfuse_server.store.schema import (
     sensors,
 )
 
-_SHOWN = ("status", "epoch", "position_sigma_m", "tle", "tle_method", "omm", "summary")
+_SHOWN = (
+    "status",
+    "epoch",
+    "position_sigma_m",
+    "tle",
+    "tle_method",
+    "omm",
+    "summary",
+    "reentry",
+    "rdm",
+)
 
 
 def publish_orbit(
@@ -29,7 +40,7 @@ def publish_orbit(
 ) -> None:
     """Record how an object's run ended, and publish its orbit unless the last one should stand."""
     fitted = product.status not in ("prior", "withdrawn")
-    calibration = version if used.tracks else 0
+    calibration = version if fitted or used.tracks else 0
     changes: dict[str, Any] = {"fused_revision": used.row.revision, "calibration": calibration}
     changes |= {
         "problem": product.problem and asdict(product.problem),
@@ -48,7 +59,7 @@ def publish_orbit(
     }
     if fitted or not _last_stands(connection, row, used, product, new):
         number = connection.execute(insert(orbits).returning(orbits.c.id), new).scalar_one()
-        changes |= {"orbit": number, "version": new["version"]}
+        changes |= {"orbit": number, "version": new["version"]} | standing(product)
         _store_blobs(connection, row, number, product, hub.settings.service.ephemeris_versions)
         announce(connection, "orbits")
     connection.execute(update(objects).where(objects.c.id == row.id), changes)
@@ -66,7 +77,7 @@ def _last_stands(
         live = select(priors.c.message).where(priors.c.object == row.id, ~priors.c.withdrawn)
         held = {*connection.scalars(live), *(track.message for track in used.tracks)}
         return set(last.messages) <= held
-    same = ("status", "tle", "omm", "messages", "settings_sha256")
+    same = ("status", "tle", "omm", "rdm", "messages", "settings_sha256")
     return all(last._mapping[name] == new[name] for name in same)
 
 

@@ -37,6 +37,8 @@ class ObjectData:
     Attributes:
         priors: The best first; the first that is usable is taken.
         residuals: Those of its last run, when this one resumes and so covers less.
+        recent: Its latest tracks and the TLE nearest to them, if it has one, for ``refine``.
+        history: Its latest priors, the newest first, for a re-entry.
     """
 
     identity: Identity
@@ -45,6 +47,8 @@ class ObjectData:
     priors: Sequence[Part] = ()
     references: Sequence[Part] = ()
     residuals: bytes | None = None
+    recent: "ObjectData | None" = None
+    history: Sequence[Part] = ()
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -90,6 +94,8 @@ class Product:
     residuals: bytes | None = None
     prior_messages: Sequence[int] = ()
     problem: Problem | None = None
+    reentry: Json | None = None
+    rdm: str | None = None
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -99,6 +105,7 @@ class Outcome:
     Attributes:
         products: By object id.
         assessments: The first stage's, by sensor id, as the table of that name has them.
+        evidence: Likewise, what lies behind them.
         replay: The run could not go on from its checkpoint, and has found nothing.
     """
 
@@ -106,4 +113,5 @@ class Outcome:
     calibration: Calibration | None = None
     checkpoint: Json | None = None
     assessments: Mapping[str, Json] = field(default_factory=dict)
+    evidence: Mapping[str, Json] = field(default_factory=dict)
     replay: bool = False

@@ -7,7 +7,6 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Executor, ProcessPoolExecutor
 from ctypes import c_double
-from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -27,7 +26,6 @@ class LocalWorker(ProcessPoolExecutor):
         context = multiprocessing.get_context("spawn")
         self.progress = context.RawValue(c_double)
         super().__init__(1, context, initializer=_begin, initargs=(self.progress,))
-        self.submit(_load)
 
     @property
     def process_ids(self) -> list[int]:
@@ -45,8 +43,9 @@ class LocalWorker(ProcessPoolExecutor):
 def run_task(task: "Task") -> "Outcome":
     """Run a task. The estimators are imported here, where they are used, and not in the server."""
     from orbfuse_server.fusion.compute import compute
+    from orbfuse_server.fusion.reentry import with_reentries
 
-    return compute(task, _report_progress)
+    return with_reentries(task, compute(task, _report_progress))
 
 
 def _report_progress(done: int, total: int) -> None:
@@ -70,8 +69,3 @@ def _end_with_parent() -> None:
     if parent is not None:
         parent.join()
         os._exit(1)
-
-
-def _load() -> None:
-    """Import the numerical code before the first job waits for it."""
-    import_module("orbfuse_server.fusion.compute")

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from operator import attrgetter
 
 import erfa
 import numpy as np
@@ -28,12 +29,12 @@ from orbfuse_server.service.conventions import checked_text, word
 
 _ANGLE_TYPES = {"ra_dec": "RADEC", "az_el": "AZEL"}
 _KEYWORDS = {"range_m": "RANGE", "range_rate_m_s": "DOPPLER_INSTANTANEOUS"}
-# The least and the most of each value, in the API's units.
-_BOUNDS = {
-    "ra_dec": ((-180.0, -90.0), (360.0, 90.0)),
-    "az_el": ((-180.0, -90.0), (360.0, 90.0)),
-    "range_m": ((0.0,), (1e10,)),
-    "range_rate_m_s": ((-1e6,), (1e6,)),
+# Each kind's fields, with the least and the most that they may hold.
+_VALUES = {
+    "ra_dec": (("ra_dec.right_ascension_deg", "ra_dec.declination_deg"), (-180, -90), (360, 90)),
+    "az_el": (("az_el.azimuth_deg", "az_el.elevation_deg"), (-180, -90), (360, 90)),
+    "range_m": (("range_m",), (0,), (1e10,)),
+    "range_rate_m_s": (("range_rate_m_s",), (-1e6,), (1e6,)),
 }
 
 
@@ -73,30 +74,32 @@ def to_tdm(batch: api.MeasurementBatch) -> Tdm:
 
 
 def _columns(batch: api.MeasurementBatch) -> Iterator[tuple[str, tuple[Epochs, Floats]]]:
-    rows: defaultdict[str, list[tuple[int, Epoch, tuple[float, ...]]]] = defaultdict(list)
+    by_kind: defaultdict[str, list[tuple[int, api.Measurement]]] = defaultdict(list)
     for place, one in enumerate(batch.measurements):
-        kind = one.WhichOneof("value")
-        if kind == "ra_dec":
-            pair = one.ra_dec
-            values: tuple[float, ...] = (pair.right_ascension_deg, pair.declination_deg)
-        elif kind == "az_el":
-            values = (one.az_el.azimuth_deg, one.az_el.elevation_deg)
-        elif kind is None:
+        if (kind := one.WhichOneof("value")) is None:
             raise _bad(place, "has no value", "Give ra_dec, az_el, range_m or range_rate_m_s")
-        else:
-            values = (getattr(one, kind),)
-        try:
-            rows[kind].append((place, Epoch.parse(one.epoch), values))
-        except ValueError as error:
-            fault = f"has the epoch {one.epoch[:40]!r}: {error}"
-            raise _bad(place, fault, "Write it as in 2026-03-01T21:32:35.845") from None
-    for kind_given, found in sorted(rows.items()):
-        places, epochs, given = zip(*found, strict=True)
-        table, (low, high) = np.array(given), _BOUNDS[kind_given]
+        by_kind[kind].append((place, one))
+    for name, found in sorted(by_kind.items()):
+        fields, low, high = _VALUES[name]
+        given = attrgetter(*fields)
+        table = np.array([given(one) for _, one in found]).reshape(len(found), -1)
         if len(wrong := np.flatnonzero(~((table >= low) & (table <= high)).all(axis=1))):
-            fault = f"has an impossible {kind_given}, {', '.join(map(str, given[wrong[0]]))}"
-            raise _bad(places[wrong[0]], fault, "Check its unit")
-        yield kind_given, (Epochs.of(epochs), table)
+            fault = f"has an impossible {name}, {', '.join(map(str, table[wrong[0]].tolist()))}"
+            raise _bad(found[wrong[0]][0], fault, "Check its unit")
+        yield name, (_epochs(found), table)
+
+
+def _epochs(found: list[tuple[int, api.Measurement]]) -> Epochs:
+    try:
+        return Epochs.of([one.epoch for _, one in found])
+    except ValueError:
+        for place, one in found:
+            try:
+                Epoch.parse(one.epoch)
+            except ValueError as error:
+                fault = f"has the epoch {one.epoch[:40]!r}: {error}"
+                raise _bad(place, fault, "Write it as in 2026-03-01T21:32:35.845") from None
+        raise
 
 
 def _bad(place: int, fault: str, remedy: str) -> OrbfuseError:

@@ -25,6 +25,7 @@ def add_orbits(
             "object": directory.adopt(part.labels).id,
             "reference": reference,
             "withdrawn": False,
+            "has_elements": part.has_elements,
             "labels": {"ids": part.labels.ids, "names": part.labels.names},
             "fingerprint": part.fingerprint,
             "start_tai_ns": part.start_tai_ns,

@@ -6,6 +6,7 @@ import zlib
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,7 @@ from orbfuse_fusion.exchange.orbits import blaming
 from orbfuse_fusion.exchange.side_data import WEATHER
 from orbfuse_server.service.conventions import MAX_ID_LENGTH
 
+_SMALL_BYTES = 4096
 _MEASURED = ("ANGLE_1", "RANGE", "DOPPLER_INSTANTANEOUS", "DOPPLER_INTEGRATED", "RECEIVE_FREQ")
 _UPLINK_CODES = [code for name, code in DATA_CODES.items() if name.startswith("TRANSMIT_FREQ")]
 # What two copies of one track may differ in.
@@ -65,6 +67,7 @@ class OrbitPart:
     """An element set, a state, or one object's ephemeris."""
 
     labels: Labels
+    has_elements: bool
     fingerprint: str
     start_tai_ns: int
     stop_tai_ns: int
@@ -103,7 +106,15 @@ def cut(messages: Sequence[Message], source: str, *, reference: bool) -> Parts:
 
 def restored(content: bytes, source: str) -> Message:
     """Return a stored part as a message."""
+    return (_read_lately if len(content) <= _SMALL_BYTES else _read)(content, source)
+
+
+def _read(content: bytes, source: str) -> Message:
     return read_bytes(zlib.decompress(content), source).messages[0]
+
+
+# A run reads a track for the filter and again for ``refine``, and the next run reads it too.
+_read_lately = lru_cache(maxsize=1024)(_read)
 
 
 def _packed(message: Message) -> bytes:
@@ -204,6 +215,7 @@ def _orbit(message: Omm | Opm | Oem, labels: Labels, source: str) -> OrbitPart:
     content = _packed(message)
     return OrbitPart(
         labels=labels,
+        has_elements=isinstance(message, Omm),
         fingerprint=hashlib.sha256(content).hexdigest(),
         start_tai_ns=start,
         stop_tai_ns=stop,

@@ -2,7 +2,7 @@
 
 from sqlalchemy import Connection, select
 
-from orbfuse_fusion.exchange.identity import Labels, Names, is_number, key
+from orbfuse_fusion.exchange.identity import Labels, Names, is_designator, is_number, key
 from orbfuse_fusion.jobs.settings import Settings
 from orbfuse_server.intake.directory import Directory, Rank
 from orbfuse_server.intake.orbits import names_changed
@@ -41,7 +41,9 @@ def _declare_objects(connection: Connection, settings: Settings) -> None:
         if not names:
             continue
         known = (directory.find(name) for name in ([] if is_number(table) else names))
-        row = next(filter(None, known), None) or directory.adopt(Labels.of(names[0], names[1:]))
+        row = next(filter(None, known), None) or directory.adopt(
+            Labels.of(names[0], filter(is_designator, names))
+        )
         directory.change(row.id, settings_table=table)
         for name in names:
             directory.enter(row.id, name, Rank.SETTINGS)

@@ -3,16 +3,18 @@
 import json
 from typing import Any
 
-from sqlalchemy import Connection, Row
+from sqlalchemy import Connection, Row, exists
 
 from orbfuse_api.v1 import orbits_pb2
 from orbfuse_server.errors import Code, RefusalError
 from orbfuse_server.intake.directory import Directory
 from orbfuse_server.service import conventions
-from orbfuse_server.store.schema import orbits
+from orbfuse_server.store.schema import objects, orbits
 
 # What a list shows of an orbit.
-ORBIT_COLUMNS = [column for column in orbits.c if column.name not in ("omm", "messages")]
+ORBIT_COLUMNS = [column for column in orbits.c if column.name not in ("omm", "rdm", "messages")]
+# Selects the objects whose latest orbit ends soon.
+REENTERING = exists().where(orbits.c.id == objects.c.orbit, orbits.c.reentry.is_not(None))
 
 
 def find_object(connection: Connection, label: str) -> Row[Any]:
@@ -49,5 +51,6 @@ def describe_orbit(row: Row[Any], code: str) -> orbits_pb2.Orbit:
         warnings=conventions.problems(row.warnings),
         create_time=conventions.timestamp(row.create_us),
         settings_sha256=row.settings_sha256,
+        reentry=row.reentry,
         messages=[f"messages/{number}" for number in row._mapping.get("messages", ())],
     )

@@ -65,6 +65,8 @@ def export(
         if not row.tle:
             raise _missing(identity, row, "TLE", "OMM" if row.omm else "OEM")
         return row.tle, warnings
+    if kind == "rdm":
+        return _rdm(identity, row, encoding), warnings
     if kind == "omm":
         if not row.omm:
             raise _missing(identity, row, "OMM", "OEM")
@@ -81,6 +83,20 @@ def stored_omm(text: str) -> Omm:
     omm = read_bytes(text.encode()).messages[0]
     assert isinstance(omm, Omm)
     return omm
+
+
+def _rdm(identity: Identity, row: Row[Any], encoding: str) -> str:
+    if not row.rdm:
+        cause = f"Version {row.version} of {identity.id} has no predicted re-entry"
+        remedy = "See `orbfuse objects list --reentering`"
+        raise RefusalError(Code.FAILED_PRECONDITION, "PRODUCT_MISSING", cause, remedy)
+    rdm = read_bytes(row.rdm.encode()).messages[0]
+    header = replace(
+        rdm.header,
+        comments=(*_provenance(row), *rdm.header.comments),
+        message_id=f"{rdm.header.message_id}-{row.version}",
+    )
+    return write(replace(rdm, header=header), encoding).text
 
 
 def _from_states(

@@ -6,6 +6,7 @@ from typing import Any
 from sqlalchemy import ColumnElement, Connection, Row, func, select, union, update
 
 from orbfuse_api.v1 import jobs_pb2 as api
+from orbfuse_api.v1.common_pb2 import Problem
 from orbfuse_ccsds.errors import OrbfuseError
 from orbfuse_server.errors import Code, RefusalError
 from orbfuse_server.service import conventions
@@ -132,6 +133,10 @@ def _report(
         query = select(objects.c.code, objects.c.problem).where(objects.c.id.in_(named))
         outcomes |= {row.code: row.problem for row in connection.execute(query)}
     response.settled = True
+    ended = (jobs.c.object == queue.CALIBRATION) & jobs.c.state.not_in(queue.PENDING)
+    last = connection.execute(select(jobs).where(ended).order_by(jobs.c.id.desc()).limit(1)).first()
+    if last and last.state == "failed":
+        response.calibration_problem.CopyFrom(Problem(**last.problem))
     for code, stored in outcomes.items():
         if problem := conventions.problem(stored):
             response.failed_objects[code].CopyFrom(problem)

@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from itertools import chain
 from typing import Any
 
-from sqlalchemy import Connection, Row, Select, insert, select, update
+from sqlalchemy import Connection, Row, Select, bindparam, insert, select, update
 
 from orbfuse_api.v1 import measurements_pb2 as api
 from orbfuse_api.v1.common_pb2 import Chunk
@@ -33,6 +33,8 @@ from orbfuse_server.store.database import counter
 from orbfuse_server.store.schema import objects, sensors, streams, tracks
 
 _TRACKS = select(*TRACK_COLUMNS, objects.c.code).outerjoin(objects, objects.c.id == tracks.c.object)
+_STREAM = (streams.c.sender == bindparam("of")) & (streams.c.stream_id == bindparam("stream"))
+_BOOKMARK = update(streams).where(_STREAM)
 _TRACKS_AT_ONCE = 100
 
 
@@ -53,10 +55,10 @@ def stream_measurements(
 def _take_batch(
     call: Call, request: api.StreamMeasurementsRequest
 ) -> api.StreamMeasurementsResponse:
-    this = (streams.c.sender == call.caller.sender) & (streams.c.stream_id == request.stream_id)
+    this = {"of": call.caller.sender, "stream": request.stream_id}
     if not request.HasField("batch"):
         with call.hub.store.read() as connection:
-            last = connection.scalar(select(streams.c.sequence).where(this))
+            last = connection.scalar(select(streams.c.sequence).where(_STREAM), this)
         return api.StreamMeasurementsResponse(sequence=last or 0)
     size, limit = len(request.batch.measurements), call.hub.settings.service.max_batch_measurements
     if size > limit:
@@ -66,15 +68,15 @@ def _take_batch(
     # The sequence is only a bookmark. What makes a batch count once is its content, so a sender
     # that loses count cannot lose data.
     def bookmark(connection: Connection) -> None:
-        if not connection.execute(
-            update(streams).where(this).values(sequence=request.sequence)
-        ).rowcount:
+        if not connection.execute(_BOOKMARK, this | {"sequence": request.sequence}).rowcount:
             new = {"sender": call.caller.sender, "stream_id": request.stream_id}
             connection.execute(insert(streams).values(sequence=request.sequence, **new))
 
     name, tdm = f"{request.stream_id}#{request.sequence}", batches.to_tdm(request.batch)
     parts = cut([tdm], name, reference=False)
-    result = store_message(call, write(tdm).text.encode(), parts, name, also=bookmark)
+    # Its tracks are TDMs already, and TDMs in KVN may follow one another.
+    content = b"\n".join(zlib.decompress(track.content) for track in parts.tracks)
+    result = store_message(call, content, parts, name, also=bookmark)
     return api.StreamMeasurementsResponse(sequence=request.sequence, result=result)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from google.protobuf.empty_pb2 import Empty
-from sqlalchemy import Connection, Row, delete, exists, select, true
+from sqlalchemy import ColumnElement, Connection, Row, delete, exists, select, true
 
 from orbfuse_api.v1 import objects_pb2 as api
 from orbfuse_ccsds import OrbfuseError
@@ -14,7 +14,7 @@ from orbfuse_server.intake.directory import Directory, Rank
 from orbfuse_server.intake.orbits import names_changed
 from orbfuse_server.service import conventions
 from orbfuse_server.service.access import ADMINISTRATORS, EVERYONE, Call, audit, operation
-from orbfuse_server.service.catalogue import ORBIT_COLUMNS, describe_orbit, named_object
+from orbfuse_server.service.catalogue import ORBIT_COLUMNS, REENTERING, describe_orbit, named_object
 from orbfuse_server.store import queue
 from orbfuse_server.store.schema import jobs, object_names, objects, orbits, priors, tracks
 
@@ -45,9 +45,18 @@ def get_object(call: Call, request: api.GetObjectRequest) -> api.SpaceObject:
 @operation(EVERYONE)
 def list_objects(call: Call, request: api.ListObjectsRequest) -> api.ListObjectsResponse:
     """List or search the objects."""
-    query = select(objects)
+    return page_of_objects(call, request, true())
+
+
+def page_of_objects(
+    call: Call, request: api.ListObjectsRequest, chosen: ColumnElement[bool]
+) -> api.ListObjectsResponse:
+    """List or search some of the objects."""
+    query = select(objects).where(chosen)
     if request.failed:
         query = query.where(objects.c.failed == true())
+    if request.reentering:
+        query = query.where(REENTERING)
     if text := conventions.checked_text(request.query, "query", required=False).strip():
         start = key(text) or text.upper()
         begins = (object_names.c.key >= start) & (object_names.c.key < start + "\U0010ffff")

@@ -58,7 +58,7 @@ def list_orbits(call: Call, request: api.ListOrbitsRequest) -> api.ListOrbitsRes
 
 @operation(EVERYONE)
 def export_orbit(call: Call, request: api.ExportOrbitRequest) -> api.ExportOrbitResponse:
-    """Return a version as a TLE, OMM, OPM or OEM."""
+    """Return a version as a TLE, OMM, OPM, OEM or RDM."""
     with call.hub.store.read() as connection:
         found = named_object(connection, request.object)
         row = _version(connection, found, request)

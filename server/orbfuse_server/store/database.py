@@ -19,7 +19,18 @@ from alembic import command
 from alembic.config import Config
 from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
-from sqlalchemy import URL, Connection, Engine, create_engine, event, func, insert, select, update
+from sqlalchemy import (
+    URL,
+    Connection,
+    Engine,
+    bindparam,
+    create_engine,
+    event,
+    func,
+    insert,
+    select,
+    update,
+)
 from sqlalchemy.exc import DatabaseError, OperationalError
 
 from orbfuse_server.errors import Code, RefusalError, StoreError
@@ -27,6 +38,8 @@ from orbfuse_server.store.schema import counters
 
 DATABASE_FILE = "orbfuse.sqlite"
 _WRITERS_LOCK = int.from_bytes(b"orbfuse")
+_COUNTER = select(counters.c.value).where(counters.c.name == bindparam("of"))
+_SET_COUNTER = update(counters).where(counters.c.name == bindparam("of"))
 _Item = TypeVar("_Item")
 
 
@@ -142,13 +155,12 @@ def now_us() -> int:
 
 def counter(connection: Connection, name: str) -> int:
     """Return a named number, zero until it is set."""
-    return connection.scalar(select(counters.c.value).where(counters.c.name == name)) or 0
+    return connection.scalar(_COUNTER, {"of": name}) or 0
 
 
 def set_counter(connection: Connection, name: str, value: int) -> None:
     """Set a named number."""
-    change = update(counters).where(counters.c.name == name).values(value=value)
-    if not connection.execute(change).rowcount:
+    if not connection.execute(_SET_COUNTER, {"of": name, "value": value}).rowcount:
         connection.execute(insert(counters).values(name=name, value=value))
 
 

@@ -4,7 +4,18 @@ from collections.abc import Iterable
 from dataclasses import asdict
 from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, Row, and_, case, exists, insert, select, update
+from sqlalchemy import (
+    BindParameter,
+    ColumnElement,
+    Connection,
+    Row,
+    and_,
+    bindparam,
+    exists,
+    insert,
+    select,
+    update,
+)
 
 from orbfuse_ccsds.errors import Problem
 from orbfuse_server.store.database import announce, counter, in_batches, now_us, set_counter
@@ -17,6 +28,32 @@ LEASE_US = 30_000_000
 # Priorities. The calibration may come first because it rests between runs.
 _CALIBRATING, FRESH, BACKGROUND = range(3)
 
+# Building a statement costs more than running it, and these run for every message and job.
+_OBJECTS: BindParameter[list[int]] = bindparam("objects", expanding=True)
+_REVISE = update(objects).where(objects.c.id.in_(_OBJECTS)).values(revision=objects.c.revision + 1)
+_QUEUED = select(jobs).where(jobs.c.state == "queued", jobs.c.object.in_(_OBJECTS))
+_SET_JOB = update(jobs).where(jobs.c.id == bindparam("job"))
+_LAPSED = select(jobs).where(jobs.c.state == "running", jobs.c.lease_us < bindparam("now")).limit(1)
+_other = jobs.alias()
+_READY = (
+    select(jobs)
+    .where(jobs.c.state == "queued")
+    .where(~exists().where(_other.c.object == jobs.c.object, _other.c.state == "running"))
+    .order_by(jobs.c.priority, jobs.c.id)
+    .limit(2)
+)
+_FIRST_CALIBRATION_PENDING = select(
+    exists().where(jobs.c.object == CALIBRATION, jobs.c.state.in_(PENDING))
+    & ~exists().select_from(calibrations)
+)
+_OBJECTS_PENDING = select(
+    exists().where(
+        jobs.c.state.in_(PENDING),
+        jobs.c.object != CALIBRATION,
+        jobs.c.change <= bindparam("awaited"),
+    )
+)
+
 
 def inputs_changed(connection: Connection, numbers: Iterable[int], priority: int = FRESH) -> None:
     """Note that some objects' data has changed, and queue the fusion that follows from it."""
@@ -26,8 +63,7 @@ def inputs_changed(connection: Connection, numbers: Iterable[int], priority: int
     change = counter(connection, "change") + 1
     set_counter(connection, "change", change)
     for batch in in_batches(changed):
-        rise = {"revision": objects.c.revision + 1}
-        connection.execute(update(objects).where(objects.c.id.in_(batch)).values(rise))
+        connection.execute(_REVISE, {"objects": batch})
     enqueue_calibration(connection, change)
     enqueue(connection, changed, priority, change)
 
@@ -40,61 +76,49 @@ def enqueue_calibration(connection: Connection, change: int) -> None:
 def enqueue(connection: Connection, numbers: Iterable[int], priority: int, change: int) -> None:
     """Queue a job for each object. One that is queued already serves both causes."""
     for batch in in_batches(numbers):
-        queued = (jobs.c.state == "queued") & jobs.c.object.in_(batch)
-        present = connection.execute(
-            select(jobs.c.object, jobs.c.priority, jobs.c.change).where(queued)
-        ).all()
-        if any(job.priority > priority or job.change > change for job in present):
-            sooner = {
-                name: case((jobs.c[name] > value, value), else_=jobs.c[name])
-                for name, value in (("priority", priority), ("change", change))
+        present = connection.execute(_QUEUED, {"objects": batch}).all()
+        sooner = [
+            {
+                "job": job.id,
+                "priority": min(job.priority, priority),
+                "change": min(job.change, change),
             }
-            connection.execute(update(jobs).where(queued).values(sooner))
+            for job in present
+            if job.priority > priority or job.change > change
+        ]
+        if sooner:
+            connection.execute(_SET_JOB, sooner)
         new = {"state": "queued", "priority": priority, "change": change, "create_us": now_us()}
-        new |= {"due_us": 0, "claim_count": 0, "failure_count": 0, "progress": 0}
-        missing = sorted(set(batch) - {job.object for job in present})
-        if missing:
+        new |= {"claim_count": 0, "failure_count": 0, "progress": 0}
+        if missing := sorted(set(batch) - {job.object for job in present}):
             connection.execute(insert(jobs), [new | {"object": number} for number in missing])
             announce(connection, "jobs")
 
 
 def next_job(connection: Connection) -> Row[Any] | None:
-    """Return the job that should run now."""
-    now = now_us()
-    lapsed = select(jobs).where(jobs.c.state == "running", jobs.c.lease_us < now).limit(1)
-    if job := connection.execute(lapsed).first():
-        return job
-    other = jobs.alias()
-    ready = select(jobs).where(
-        jobs.c.state == "queued",
-        jobs.c.due_us <= now,
-        ~exists().where(other.c.object == jobs.c.object, other.c.state == "running"),
-    )
-    calibrating = exists().where(jobs.c.object == CALIBRATION, jobs.c.state.in_(PENDING))
-    if connection.scalar(select(calibrating & ~exists().select_from(calibrations))):
-        ready = ready.where(jobs.c.object == CALIBRATION)
-    elif _calibration_rests(connection):
-        ready = ready.where(jobs.c.object != CALIBRATION)
-    return connection.execute(ready.order_by(jobs.c.priority, jobs.c.id).limit(1)).first()
+    """Return the job that should run now. No object runs before there is a calibration."""
+    if lapsed := connection.execute(_LAPSED, {"now": now_us()}).first():
+        return lapsed
+    if not (ready := connection.execute(_READY).all()):
+        return None
+    first_pending = connection.scalar(_FIRST_CALIBRATION_PENDING)
+    for job in ready:
+        if job.object != CALIBRATION:
+            return None if first_pending else job
+        if first_pending or not _rests(connection, job):
+            return job
+    return None
 
 
-def _calibration_rests(connection: Connection) -> bool:
-    """Say whether the calibration is between runs, with nobody waiting for the queued one."""
+def _rests(connection: Connection, calibration: Row[Any]) -> bool:
+    """Say whether the calibration is between runs, with nobody waiting for it."""
     if counter(connection, "calibration_due_us") <= now_us():
         return False
-    awaited = exists().where(
-        jobs.c.object == CALIBRATION,
-        jobs.c.state == "queued",
-        jobs.c.change <= counter(connection, "awaited_change"),
-    )
-    earlier = jobs.alias()
+    awaited = counter(connection, "awaited_change")
     # It assesses the objects' residuals, so it is hurried only once those are in.
-    objects_pending = exists().where(
-        earlier.c.state.in_(PENDING),
-        earlier.c.object != CALIBRATION,
-        earlier.c.change <= counter(connection, "awaited_change"),
+    return bool(
+        calibration.change > awaited or connection.scalar(_OBJECTS_PENDING, {"awaited": awaited})
     )
-    return not connection.scalar(select(awaited & ~objects_pending))
 
 
 def claim(connection: Connection, owner: str) -> Row[Any] | None:

@@ -106,8 +106,11 @@ objects = _numbered(
     _needed("version", BigInteger),
     Column("problem", _Json),
     _needed("failed", Boolean),
+    Column("epoch", _Key, index=True),  # The latest orbit's.
+    Column("concern", Text),  # Why that wants attention, if it does.
     _needed("create_us", BigInteger),
     Index(None, "failed", "sort_key"),
+    Index(None, "concern", "sort_key"),
     Index(None, "calibration"),
     Index(None, "orbit"),
 )
@@ -131,7 +134,7 @@ messages = _numbered(
     _needed("measurement_count", BigInteger),
     _needed("orbit_count", Integer),
     _needed("warnings", _Json),
-    _needed("create_us", BigInteger),
+    _needed("create_us", BigInteger, index=True),
     Column("withdraw_us", BigInteger),
     Index(None, "sender", "id"),
 )
@@ -182,6 +185,7 @@ priors = _numbered(
     _needed("object", _Number, ForeignKey("objects.id"), index=True),
     _needed("reference", Boolean),
     _needed("withdrawn", Boolean),
+    _needed("has_elements", Boolean),  # It is a TLE or an OMM.
     _needed("labels", _Json),  # What the message calls its object.
     _needed("fingerprint", Text),
     _needed("start_tai_ns", BigInteger),
@@ -214,6 +218,8 @@ orbits = _numbered(
     _needed("create_us", BigInteger, index=True),
     _needed("omm", Text),  # KVN.
     _needed("messages", _Json),
+    Column("reentry", _Json),
+    Column("rdm", Text),  # KVN.
     Index(None, "object", "version", unique=True),
 )
 
@@ -261,13 +267,16 @@ assessments = _numbered(
     Index(None, "sensor", "id"),
 )
 
+evidence = Table(
+    "evidence", metadata, Column("sensor", Text, primary_key=True), _needed("content", _Json)
+)
+
 jobs = _numbered(
     "jobs",
     _needed("object", BigInteger),  # Zero for the calibration.
     _needed("state", Text),
     _needed("priority", Integer),  # The lowest runs first.
     _needed("change", BigInteger),  # The earliest change of data that it answers.
-    _needed("due_us", BigInteger),
     _needed("claim_count", Integer),
     _needed("failure_count", Integer),
     Column("lease_owner", Text),

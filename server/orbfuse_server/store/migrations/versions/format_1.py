@@ -74,7 +74,6 @@ def upgrade() -> None:
         sa.Column("state", sa.Text(), nullable=False),
         sa.Column("priority", sa.Integer(), nullable=False),
         sa.Column("change", sa.BigInteger(), nullable=False),
-        sa.Column("due_us", sa.BigInteger(), nullable=False),
         sa.Column("claim_count", sa.Integer(), nullable=False),
         sa.Column("failure_count", sa.Integer(), nullable=False),
         sa.Column("lease_owner", sa.Text(), nullable=True),
@@ -128,6 +127,8 @@ def upgrade() -> None:
         sa.Column("version", sa.BigInteger(), nullable=False),
         sa.Column("problem", _JSON, nullable=True),
         sa.Column("failed", sa.Boolean(), nullable=False),
+        sa.Column("epoch", _KEY, nullable=True),
+        sa.Column("concern", sa.Text(), nullable=True),
         sa.Column("create_us", sa.BigInteger(), nullable=False),
         sa.PrimaryKeyConstraint("id", name="pk_objects"),
         sa.UniqueConstraint("code", name="uq_objects_code"),
@@ -214,6 +215,8 @@ def upgrade() -> None:
         sa.Column("create_us", sa.BigInteger(), nullable=False),
         sa.Column("omm", sa.Text(), nullable=False),
         sa.Column("messages", _JSON, nullable=False),
+        sa.Column("reentry", _JSON, nullable=True),
+        sa.Column("rdm", sa.Text(), nullable=True),
         sa.ForeignKeyConstraint(["object"], ["objects.id"], name="fk_orbits_object"),
         sa.PrimaryKeyConstraint("id", name="pk_orbits"),
         sqlite_autoincrement=True,
@@ -227,6 +230,7 @@ def upgrade() -> None:
         sa.Column("object", _NUMBER, nullable=False),
         sa.Column("reference", sa.Boolean(), nullable=False),
         sa.Column("withdrawn", sa.Boolean(), nullable=False),
+        sa.Column("has_elements", sa.Boolean(), nullable=False),
         sa.Column("labels", _JSON, nullable=False),
         sa.Column("fingerprint", sa.Text(), nullable=False),
         sa.Column("start_tai_ns", sa.BigInteger(), nullable=False),
@@ -286,3 +290,12 @@ def upgrade() -> None:
         sa.ForeignKeyConstraint(["orbit"], ["orbits.id"], name="fk_ephemerides_orbit"),
         sa.PrimaryKeyConstraint("orbit", name="pk_ephemerides"),
     )
+    op.create_table(
+        "evidence",
+        sa.Column("sensor", sa.Text(), nullable=False),
+        sa.Column("content", _JSON, nullable=False),
+        sa.PrimaryKeyConstraint("sensor", name="pk_evidence"),
+    )
+    op.create_index("ix_messages_create_us", "messages", ["create_us"])
+    op.create_index("ix_objects_concern_sort_key", "objects", ["concern", "sort_key"])
+    op.create_index("ix_objects_epoch", "objects", ["epoch"])

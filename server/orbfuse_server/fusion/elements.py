@@ -1,0 +1,87 @@
+"""Which job's TLE is published.
+
+The filter's TLE follows its predicted orbit, and is the better one while that orbit is known more
+closely than SGP4 can follow it. With sparser data the error lies in what the tracks leave open.
+There a prior TLE still knows something, in its own mean elements, and ``refine`` keeps that.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from orbfuse_ccsds import OrbfuseError
+from orbfuse_fusion.estimation.results import ObjectResult
+from orbfuse_fusion.estimation.uskf.calibration import Calibration
+from orbfuse_fusion.jobs.refine import refine
+from orbfuse_fusion.measurements.sensors import BiasKind, BiasPrior, Sensor
+from orbfuse_fusion.measurements.table import Measurements, SignalPath
+from orbfuse_server.fusion.calibrations import without_biases
+from orbfuse_server.fusion.inputs import job_inputs
+from orbfuse_server.fusion.tasks import ObjectData, Task
+
+_BIAS_NAMES = ("time", "range", "range_rate", "angle", "angle")
+
+
+def refined(
+    task: Task,
+    data: ObjectData,
+    fused: ObjectResult,
+    sensors: Sequence[Sensor],
+    calibration: Calibration,
+) -> ObjectResult | None:
+    """Return the result of ``refine`` on the recent tracks, if its TLE is the one to publish."""
+    if data.recent is None or _is_closely_known(fused):
+        return None
+    try:
+        inputs = job_inputs([data.recent], sensors, task.settings, task.environment)
+        table = _calibrated(inputs.campaign.measurements, calibration, task)
+        inputs = replace(inputs, campaign=replace(inputs.campaign, measurements=table))
+        found = refine(inputs, task.settings).objects.get(data.identity.id)
+    except OrbfuseError:
+        return None
+    # The filter can follow a manoeuvre, where one set of elements cannot.
+    if found is None or "manoeuvres" in fused.details:
+        return None
+    stands = found.status == "converged" or (found.status == "suspect" and not fused.used)
+    return found if stands else None
+
+
+def _is_closely_known(fused: ObjectResult) -> bool:
+    sgp4_error_m = fused.details.get("tle_fit_rms_m")
+    if fused.orbit is None or not isinstance(sgp4_error_m, float):
+        return False
+    predicted = fused.orbit.covariances[fused.orbit.epoch_index :, :3, :3]
+    return bool(np.trace(predicted, axis1=1, axis2=2).mean() < sgp4_error_m**2)
+
+
+def _calibrated(table: Measurements, calibration: Calibration, task: Task) -> Measurements:
+    """Take out the biases that the calibration has estimated, and leave their sigmas considered."""
+    per_pass: Sequence[str] | None = task.settings.refine.bias_per_pass
+    if per_pass is None:
+        per_pass = ["range_rate"] if (table.path < SignalPath.TWO_WAY).any() else []
+    estimated = calibration.take(
+        [
+            place
+            for place, bias in enumerate(calibration.biases)
+            if bias.mode == "estimate" and _BIAS_NAMES[bias.kind] not in per_pass
+        ]
+    )
+    sigmas: dict[tuple[str, str], float] = {}
+    for bias, sigma in zip(estimated.biases, estimated.sigmas.tolist(), strict=True):
+        which = (bias.sensor, _BIAS_NAMES[bias.kind])
+        sigmas[which] = max(sigma, sigmas.get(which, 0.0))
+
+    def corrected(sensor: Sensor) -> Sensor:
+        priors: dict[str, Any] = {}
+        for kind, name in zip(BiasKind, _BIAS_NAMES, strict=True):
+            priors[f"{name}_bias"] = replace(sensor.bias(kind), value=0.0)
+            if sigma := sigmas.get((sensor.id, name)):
+                priors[f"{name}_bias"] = BiasPrior(mode="consider", sigma=sigma)
+        return replace(sensor, **priors)
+
+    ratios = calibration.noise_ratios(table)
+    clean = without_biases(table, estimated)
+    clean = replace(clean, sensors=tuple(map(corrected, table.sensors)), sigma=table.sigma * ratios)
+    return clean.take(np.isfinite(ratios))

@@ -1,0 +1,265 @@
+"""The orbits follow the data, whatever its order, and agree with the command line's."""
+
+import json
+import random
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from datetime import UTC, datetime
+from itertools import islice
+
+import pytest
+from sqlalchemy import update
+
+import orbfuse
+from orbfuse_api.v1.jobs_pb2 import Job
+from orbfuse_server.store.schema import checkpoints
+from tests.server.support import (
+    eventually,
+    in_thread,
+    load,
+    network,
+    prepare,
+    range_tdm,
+    refused,
+    running,
+    sigmas_apart,
+    single_tracks,
+)
+
+OBJECTS = ("90001", "90002", "90003", "90004")
+TWO_STAGES = {"filter": {"group_size": 2}}
+
+
+def fused_at_once(files, folder, group_size=50):
+    """Return each object's OPM, and the summary, as ``orbfuse fuse`` writes them."""
+    for name, content in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(content)
+    config = folder / "settings.toml"
+    config.write_text(f"{config.read_text()}\n[filter]\ngroup_size = {group_size}\n")
+    result = orbfuse.fuse(
+        folder / "tracking",
+        prior=folder / "priors",
+        reference=folder / "reference",
+        sensors=folder / "sensors.csv",
+        config=config,
+    )
+    return {name: result.product(name, "opm") for name in OBJECTS}, result.summary
+
+
+class Recorder(ThreadPoolExecutor):
+    """A worker that notes its tasks, and holds them while the gate is shut."""
+
+    def __init__(self):
+        super().__init__(1)
+        self.tasks, self.gate = [], threading.Event()
+        self.gate.set()
+
+    def submit(self, function, task):
+        self.tasks.append(task)
+        return super().submit(lambda: self.gate.wait() and function(task))
+
+    def shutdown(self, *_, **__):
+        self.gate.set()
+
+    def of(self, name):
+        return [t for t in self.tasks if t.calibration and t.objects[0].identity.id == name]
+
+
+@pytest.mark.parametrize("group_size", [50, 2])
+def test_shuffled_tracks_give_what_the_command_line_gives(tmp_path, group_size):
+    files = network(geostationary=3)
+    expected, summary = fused_at_once(files, tmp_path / "files", group_size)
+    tracks = single_tracks(files)
+    random.Random(1).shuffle(tracks)
+
+    with running(tmp_path / "data", tables={"filter": {"group_size": group_size}}) as (_, client):
+        prepare(client, files)
+        for count, content in enumerate(tracks):
+            client.push(content)
+            if count == len(tracks) // 2:
+                client.wait()
+        client.wait()
+
+        assert max(sigmas_apart(client.pull(name, "opm"), expected[name]) for name in OBJECTS) < 0.1
+        for name in "AB":
+            ours, theirs = client.sensor_summary(name), summary["sensors"][name]
+            assert ours.keys() == theirs.keys()
+            assert (ours["trust"], ours["used"]) == (theirs["trust"], theirs["used"])
+            gap = abs(ours["range_bias_m"] - theirs["range_bias_m"])
+            assert gap < 0.1 * theirs["range_bias_sigma_m"]
+
+
+def test_new_tracks_resume_and_late_ones_replay(tmp_path):
+    files, worker = network(hours=60, geostationary=3, revisit_s=18_000), Recorder()
+    expected, summary = fused_at_once(files, tmp_path / "files", 2)
+    tracks = single_tracks(files)
+    options = {"tables": TWO_STAGES, "smoothing_days": 0.5}
+
+    with running(tmp_path / "data", lambda: worker, **options) as (server, client):
+        prepare(client, files)
+        held = {
+            kind: [t for t in tracks if b"= 90004" in t][n]
+            for kind, n in (("late", 2), ("new", -1))
+        }
+        of_the_group = next(track for track in reversed(tracks) if b"= 90001" in track)
+        client.push(b"\n".join(t for t in tracks if t not in (*held.values(), of_the_group)))
+        client.wait()
+
+        def runs_after(content):
+            worker.tasks.clear()
+            client.push(content)
+            client.wait()
+            return worker.tasks
+
+        runs_after(held["late"])
+        assert worker.of("90004")[0].resume is None
+        runs_after(held["new"])
+        (task,) = worker.of("90004")
+        assert task.resume is not None
+        assert len(task.objects[0].tracks) < sum(b"= 90004" in track for track in tracks) * 0.9
+        assert all(task.resume for task in runs_after(of_the_group) if task.calibration is None)
+
+        assert max(sigmas_apart(client.pull(name, "opm"), expected[name]) for name in OBJECTS) < 0.1
+        ours, theirs = client.sensor_summary("A"), summary["sensors"]["A"]
+        assert (ours["trust"], ours["used"]) == (theirs["trust"], theirs["used"])
+
+        # The filter's state from another release is made again from the raw data.
+        with server.hub.store.write() as connection:
+            connection.execute(update(checkpoints).values(content={"format": 0}))
+        client.run_job("90004")
+        client.wait()
+        assert sigmas_apart(client.pull("90004", "opm"), expected["90004"]) < 0.1
+        assert not list(client.jobs("failed"))
+
+
+def test_the_orbits_forget_a_withdrawn_message(client):
+    files = network()
+    prepare(client, files)
+    first = client.push(files["tracking/A.tdm"]).message.name
+    client.wait()
+    before, then = client.pull("90002", "opm"), datetime.now(UTC)
+    second = client.push(files["tracking/B.tdm"]).message.name
+    client.wait()
+    assert {first, second} < set(client.orbit("90002").messages)
+    assert sigmas_apart(client.pull("90002", "opm"), before) > 0.1
+    assert client.pull("90002", "opm", as_of=then) == before
+
+    client.withdraw(second)
+    client.wait()
+    assert second not in client.orbit("90002").messages
+    assert sigmas_apart(client.pull("90002", "opm"), before) < 1e-6
+    assert client.sensor_summary("B") == {"trust": "unverified"}
+    assert len(list(client.trust_history("A"))) >= 2
+
+    client.withdraw(first)
+    client.wait()
+    assert (client.orbit("90002").status, client.orbit("90002").measurement_count) == ("prior", 0)
+
+
+def test_a_changed_sensor_is_fused_again(client):
+    files = network()
+    load(client, files)
+    version, bias_m = client.orbit("90002").version, client.sensor_summary("A")["range_bias_m"]
+
+    client.import_sensors(files["sensors.csv"])
+    assert client.status().settled
+    client.import_sensors(files["sensors.csv"].replace(b",300,", b",310,"))
+    client.wait()
+
+    assert client.orbit("90002").version > version
+    # A higher site is nearer by 10 m times the sine of the elevation, about 43 degrees.
+    assert client.sensor_summary("A")["range_bias_m"] - bias_m == pytest.approx(6.8, abs=1.5)
+
+
+def test_an_object_that_fails_is_reported_and_blocks_nothing(prepared):
+    absurd = prepared.push(range_tdm().replace(b" 37500.", b" 3750000000."))
+    sound = next(track for track in single_tracks(network()) if b"= 90003" in track)
+
+    report = prepared.wait([absurd.message.name, prepared.push(sound).message.name])
+
+    assert (list(report.failed_objects), report.updated_object_count) == (["90002"], 1)
+    assert "far too long" in report.failed_objects["90002"].cause
+    assert [found.id for found in prepared.objects(failed=True)] == ["90002"]
+    export = prepared.export("90002")
+    assert (export.orbit.status, export.warnings[0].reason) == ("prior", "NOTHING_USABLE")
+
+    prepared.withdraw(absurd.message.name)
+    prepared.wait()
+    assert not list(prepared.objects(failed=True))
+
+
+def test_a_job_that_crashes_is_reported_and_blocks_nothing(tmp_path):
+    class Faulty(ThreadPoolExecutor):
+        def submit(self, function, task):
+            doomed = [data.identity.id for data in task.objects] == ["90002"]
+            return super().submit((lambda _: 1 / 0) if doomed else function, task)
+
+    with running(tmp_path, Faulty) as (_, client):
+        prepare(client, network())
+        client.wait()
+        (job,) = client.jobs("failed")
+        assert (job.object_id, job.problem.reason) == ("90002", "INTERNAL")
+        assert client.pull("90003")
+        with refused("NOT_FOUND", "ORBIT_NOT_FOUND"):
+            client.pull("90002")
+
+
+def test_objects_are_fused_on_their_own_when_the_calibration_fails(tmp_path):
+    class Faulty(ThreadPoolExecutor):
+        def submit(self, function, task):
+            return super().submit(function if task.calibration else lambda _: 1 / 0, task)
+
+    with running(tmp_path, Faulty) as (_, client):
+        load(client, network())
+        assert client.wait().calibration_problem.reason == "INTERNAL"
+        assert {found.orbit.status for found in client.objects()} == {"converged"}
+
+
+def test_a_running_job_can_be_cancelled_or_time_out(tmp_path):
+    worker = Recorder()
+    with running(tmp_path, lambda: worker, job_timeout_s=3) as (_, client):
+        worker.gate.clear()
+        client.push(network()["priors/90002.opm"])
+        (job,) = eventually(lambda: [job for job in client.jobs("running") if job.object_id])
+
+        assert client.cancel_job(job.name).state == Job.STATE_CANCELLED
+        eventually(worker.gate.is_set)
+        assert client.object("90002").problem.reason == "JOB_CANCELLED"
+        assert not list(client.orbits("90002"))
+
+        worker.gate.clear()
+        client.run_job("90002")
+        client.wait()
+        assert client.object("90002").problem.reason == "JOB_TIMED_OUT"
+
+        client.run_job("90002")
+        client.wait()
+        assert not client.object("90002").HasField("problem")
+
+
+def test_jobs_survive_a_restart(tmp_path):
+    worker = Recorder()
+    worker.gate.clear()
+    with running(tmp_path, lambda: worker) as (_, client):
+        prepare(client, network())
+        eventually(lambda: worker.tasks)
+    with running(tmp_path, in_thread) as (_, client):
+        client.wait()
+        assert [found.orbit.status for found in client.objects()] == ["converged", "prior", "prior"]
+
+
+def test_a_watch_misses_nothing_and_resumes(client):
+    load(client, network())
+    published = {(o.id, orbit.version) for o in client.objects() for orbit in client.orbits(o.id)}
+
+    seen = list(islice(client.watch("0"), len(published)))
+    assert {(r.orbit.object_id, r.orbit.version) for r in seen} == published
+    assert next(client.watch(seen[1].cursor)) == seen[2]
+
+    client.run_job("90003")
+    new = next(client.watch(seen[-1].cursor, objects=["90003"]))
+    assert new.orbit.version == max(version for name, version in published if name == "90003") + 1
+    assert json.loads(new.orbit.summary_json)["status"] == "converged"
+    with refused("OUT_OF_RANGE", "CURSOR_UNKNOWN"):
+        next(client.watch("999999"))
