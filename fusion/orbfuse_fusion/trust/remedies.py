@@ -88,8 +88,10 @@ def bias_at(sensors: Calibration, sensor: str, kind: BiasKind, tai_ns: int) -> i
 def _promote(sensors: Calibration, promotion: Promotion) -> Calibration:
     place = bias_at(sensors, promotion.sensor, promotion.kind, EVER)
     biases, covariance = list(sensors.biases), sensors.covariance.copy()
-    drift = max(biases[place].drift, promotion.drift)
-    biases[place] = replace(biases[place], mode="estimate", promoted=True, drift=drift)
+    for other, bias in enumerate(biases):
+        if (bias.sensor, bias.kind) == (promotion.sensor, promotion.kind):
+            biases[other] = replace(bias, drift=max(bias.drift, promotion.drift))
+    biases[place] = replace(biases[place], mode="estimate", promoted=True)
     covariance[place, place] = max(covariance[place, place], promotion.sigma**2)
     return replace(sensors, biases=tuple(biases), covariance=covariance)
 

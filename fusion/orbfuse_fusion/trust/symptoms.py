@@ -37,7 +37,7 @@ WIDENING = 10.0
 # Beyond this the measurement model, which expands in the time bias, no longer holds.
 _LARGEST_CLOCK_ERROR_S = 5.0
 # A gate was wide if the innovation's sigma was at least this many times the noise.
-_WIDE_GATE = 3.0
+_WIDE_GATE, _MOST_BLUNDERS = 2.0, 5
 
 
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False)
@@ -104,7 +104,7 @@ class Examination:
         rows = rows[self._counted[rows]]
         onset = int(np.flatnonzero(rows == symptom.row)[0])
         earlier = rows[:onset][table.track[rows[:onset]] != table.track[symptom.row]]
-        remedies: list[Remedy] = [*self._blunders(rows[:onset]), *self._noise_of(symptom.row)]
+        remedies: list[Remedy] = [*self._blunders(rows, onset), *self._noise_of(symptom.row)]
         # A fault may have passed the gate in the track before, and have spoilt the orbit.
         for row in [symptom.row, *earlier[-1:].tolist()]:
             first = int(rows[table.track[rows] == table.track[row]][0])
@@ -229,16 +229,15 @@ class Examination:
             remedies.append(Step(sensor, kind, tai_ns, WIDENING * size))
         return remedies
 
-    def _blunders(self, rows: Ints) -> list[Remedy]:
-        """Return the last few rows that passed a wide gate, one by one, and their whole track."""
+    def _blunders(self, rows: Ints, onset: int) -> list[Remedy]:
+        """Return the rows about an onset that passed a wide gate, one by one, and a whole track."""
+        rows, track = rows[: onset + 2], self._table.track
         verdicts = self._run.verdicts[self._step_of[rows]]
         gained = verdicts[:, kernels.LOG_DETERMINANT] - verdicts[:, kernels.NOISE_LOG_DETERMINANT]
         blind = rows[(verdicts[:, kernels.USED] > 0) & (gained > 2 * math.log(_WIDE_GATE))]
-        groups = [[row] for row in blind[-3:].tolist()]
-        if len(blind):
-            groups.append(
-                np.flatnonzero(self._table.track == self._table.track[blind[-1]]).tolist()
-            )
+        groups = [[row] for row in blind[-_MOST_BLUNDERS:].tolist()]
+        if len(earlier := blind[np.isin(blind, rows[:onset])]):
+            groups.append(np.flatnonzero(track == track[earlier[-1]]).tolist())
         return [Blunder(frozenset(group)) for group in groups]
 
     def _noise_of(self, row: int) -> list[Remedy]:

@@ -23,12 +23,17 @@ def trial(seed):
         networks.orbit("5", 6980, 98, 3 * turn, unmodelled=air),
     ]
     clock, few = {"time_bias_s": {"sigma": 0.1}}, {"outlier_share": 0.01, "step_s": 60}
+    # Every bias is drawn from the sigma that the filter is given, as a fair count needs.
+    radio = {"time_bias_s": {"sigma": 1e-4}}
+    dish = {"angle_bias_arcsec": {"sigma": 60}, "step_s": 40, **radio}
     sensors = [
         networks.telescope("A", SPAIN, **clock, **few),
         networks.telescope("B", NAMIBIA, **clock, **few),
-        networks.ranger("R", BAVARIA, objects=["1", "2", "3"], range_bias_m={"sigma": 100}, **few),
-        networks.radar("S", SPAIN, range_bias_m={"sigma": 20, "mode": "consider"}, step_s=40),
-        networks.radar("T", NAMIBIA, range_bias_m={"sigma": 100}, step_s=40),
+        networks.ranger(
+            "R", BAVARIA, objects=["1", "2", "3"], range_bias_m={"sigma": 100}, **few, **radio
+        ),
+        networks.radar("S", SPAIN, range_bias_m={"sigma": 20, "mode": "consider"}, **dish),
+        networks.radar("T", NAMIBIA, range_bias_m={"sigma": 100}, **dish),
     ]
     forces = {"gravity_degree": 20, "ocean_tides": False}
     truth = {"forces": {"gravity_degree": 36, "ocean_tides": True, "atmosphere": "nrlmsise-00"}}

@@ -14,7 +14,6 @@ from tests.fusion.trust.networks import BAVARIA, NAMIBIA, SPAIN, at_hours, error
 
 SPARSE = {"step_s": 60}
 STEP = {"sigma": 0.1, "steps": [{"at_hours": 8.5, "by": 0.05}]}
-BURN = [{"at_hours": 8.5, "delta_v_rtn_m_s": [0, 0.5, 0]}]
 # Chi-square of three degrees of freedom exceeds this once in 10,000 times.
 INSIDE = 21.1
 
@@ -87,16 +86,10 @@ def test_a_clock_step_is_laid_on_its_sensor_within_two_passes(network):
     truth = simulation.truth.biases["A"].at(np.array([at_hours(30)]))[0, BiasKind.TIME]
     assert abs(found.value - truth) < 3.5 * found.sigma
     assert_orbits_hold(simulation, result)
-    remarks = {
-        segment.metadata.comments
-        for segment in calibrated_tdm(
-            result.residuals.measurements, result.calibration, simulation.campaign.environment.earth
-        ).segments
-        if segment.metadata.participants[1] == "A"
-    }
-    assert len({text for texts in remarks for text in texts if "time bias" in text}) >= 1 + (
-        network == "high"
-    )
+    table, earth = result.residuals.measurements, simulation.campaign.environment.earth
+    segments = calibrated_tdm(table, result.calibration, earth).segments
+    remarks = (text for segment in segments for text in segment.metadata.comments)
+    assert any(f"time bias of {found.value:.9f} s" in text for text in remarks)
 
 
 @pytest.mark.parametrize("network", ["high", "low"])
@@ -166,6 +159,25 @@ def test_a_mislabelled_track_is_left_out_and_does_not_lock_the_filter(place):
     assert np.sum(~result.residuals.used[~wrong]) <= 2
     assert (flagged(result), manoeuvred(result)) == ([], [])
     assert_orbits_hold(simulation, result)
+
+
+def test_an_outlier_that_opens_a_pass_is_not_taken_for_a_manoeuvre():
+    sensors = [
+        networks.ranger("R", BAVARIA, revisit_s=6 * 3600),
+        networks.telescope("A", SPAIN, until_hours=5),
+    ]
+    simulation = networks.run([networks.orbit("2", 42164, 5, 0, 35)], sensors, 19)
+    table = simulation.campaign.measurements
+    wrong = table.tai_ns == table.tai_ns[table.track == table.track[table.tai_ns.argmax()]].min()
+    # After six hours the gate is wide enough to let it in, and then shuts out the rest of the pass.
+    simulation = with_table(
+        simulation, replace(table, value=table.value + np.outer(wrong, [45, 0]))
+    )
+
+    result = fused(simulation)
+
+    assert (result.residuals.used == ~wrong).all()
+    assert (flagged(result), manoeuvred(result)) == ([], [])
 
 
 def test_a_declared_drift_is_followed():
