@@ -1,4 +1,4 @@
-"""A whole server: the store, the gRPC listener and the scheduler."""
+"""A whole server: the store, the gRPC and HTTP listeners, and the scheduler."""
 
 import logging
 import os
@@ -25,6 +25,7 @@ from orbfuse_server.store.database import Store
 from orbfuse_server.store.folder import occupy, open_store
 from orbfuse_server.store.retention import prune
 from orbfuse_server.store.schema import tokens
+from orbfuse_server.web.listener import DEFAULT_HTTP, WebListener
 
 _GRACE_S = 5.0
 _PRUNE_EVERY_S = 600.0
@@ -38,6 +39,8 @@ class Server:
     Args:
         data: The folder of the store, made if need be.
         listen: ``HOST:PORT``. Port 0 takes a free one; see ``address``.
+        http: Likewise for the console, at ``url``; or ``off``; or ``auto``, which is 127.0.0.1
+            on port 8080, or on a free port if that is in use or ``listen`` asks for one.
         environment: The force model and its tables, as loaded for these settings.
         make_worker: Makes the executor behind each of the jobs that run at once.
     """
@@ -47,12 +50,16 @@ class Server:
         data: str | os.PathLike[str],
         *,
         listen: str = DEFAULT_ADDRESS,
+        http: str = "off",
         settings: Settings | None = None,
         environment: Environment | None = None,
         tls: Tls | None = None,
         make_worker: WorkerFactory = LocalWorker,
     ) -> None:
         folder, address, settings = Path(data), _parse(listen), settings or Settings()
+        web = _http_address(http, address)
+        exposed = web if web and not web.is_loopback else address
+        self.url: str | None = None
         with ExitStack() as stack:
             name = stack.enter_context(occupy(folder))
             for leftover in folder.glob(".backup-*"):
@@ -60,17 +67,23 @@ class Server:
             store = stack.enter_context(
                 closing(open_store(folder, settings.service.lock_timeout_s))
             )
-            check_exposure(address, tls, store)
+            check_exposure(exposed, tls, store)
             self.hub = Hub(
                 store=store,
                 folder=folder,
                 settings=settings,
                 environment=environment or Environment(forces=settings.forces),
-                loopback=address.is_loopback,
+                loopback=exposed.is_loopback,
             )
             adopt_settings(self.hub)
             self._listener = Listener(self.hub, address, tls)
             stack.callback(self._listener.stop, _GRACE_S)
+            if web:
+                console = WebListener(
+                    self.hub, web, tls, or_any_port=http == "auto", grace_s=_GRACE_S
+                )
+                stack.callback(console.stop)
+                self.url = console.url
             self.scheduler = Scheduler(self.hub, name, make_worker)
             stack.callback(self.scheduler.join)
             keeper = threading.Thread(target=self._keep_house, name="housekeeping", daemon=True)
@@ -80,7 +93,7 @@ class Server:
             stack.callback(self.hub.stopping.set)
             self._stack = stack.pop_all()
         self.address = str(self._listener.address)
-        log("started", address=self.address, data=str(folder), tls=tls is not None)
+        log("started", address=self.address, url=self.url, data=str(folder), tls=tls is not None)
 
     def close(self) -> None:
         """Finish the calls under way, hand back the running jobs, and close the store."""
@@ -121,6 +134,12 @@ def check_exposure(address: Address, tls: Tls | None, store: Store) -> None:
         cause = f"Other machines could reach {address}, which needs both TLS and tokens"
         remedy = f"Listen on 127.0.0.1, or {' and '.join(steps)}"
         raise OrbfuseError("EXPOSED_WITHOUT_PROTECTION", cause, remedy)
+
+
+def _http_address(http: str, listen: Address) -> Address | None:
+    if http == "auto":
+        return DEFAULT_HTTP if listen.port else Address(DEFAULT_HTTP.host, 0)
+    return None if http == "off" else _parse(http)
 
 
 def _parse(listen: str) -> Address:

@@ -5,6 +5,7 @@ import os
 import sysconfig
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass
 from importlib import resources
 from pathlib import Path
@@ -39,10 +40,16 @@ class Outcome:
 
     score: Score
     sensors: Sensors
+    server: Server
 
 
-def demo(out: Path, seed: int | None, say: Callable[[str], None]) -> Outcome:
-    """Run the demo and leave its files in a folder. ``say`` is told of each step."""
+def demo(
+    out: Path, seed: int | None, say: Callable[[str], None], serving: ExitStack | None = None
+) -> Outcome:
+    """Run the demo and leave its files in a folder. ``say`` is told of each step.
+
+    With ``serving``, the service has its console, and runs until that stack is closed.
+    """
     simulated = out / "simulated"
     check_folder(out, "demo", ["report.html", "commands.txt", "scenario.toml", "sensors.json"])
     say("[1/4] Simulating a day of tracking, with biases that the sensors do not declare")
@@ -51,7 +58,7 @@ def demo(out: Path, seed: int | None, say: Callable[[str], None]) -> Outcome:
     files = dict(simulated_files(run))
     write_folder(simulated, "simulate", files)
 
-    # The report plots histories that the service does not keep. This also compiles the kernels
+    # The report is made from a job's whole result. This also compiles the kernels
     # once, before the service's worker needs them.
     inputs, settings = load_inputs(
         _within(simulated, "tracking", files),
@@ -62,12 +69,16 @@ def demo(out: Path, seed: int | None, say: Callable[[str], None]) -> Outcome:
     )
     result = fuse(inputs, settings)
 
-    one_worker = settings.model_copy(update={"service": ServiceSettings(workers=1)})
-    with (
-        tempfile.TemporaryDirectory(prefix="orbfuse-demo-") as store,
-        Server(store, listen="127.0.0.1:0", settings=one_worker) as server,
-        Client(server.address, token="") as client,
-    ):
+    # The simulated day is long past, which is no reason to call its orbits stale.
+    service = ServiceSettings(workers=1, stale_days=36_500)
+    settings = settings.model_copy(update={"service": service})
+    with ExitStack() as stack:
+        keep, http = (serving, "auto") if serving else (stack, "off")
+        store = keep.enter_context(tempfile.TemporaryDirectory(prefix="orbfuse-demo-"))
+        server = keep.enter_context(
+            Server(store, listen="127.0.0.1:0", http=http, settings=settings)
+        )
+        client = stack.enter_context(Client(server.address, token=""))
         count = len(run.campaign.measurements)
         say(f"[2/4] Pushing {count:,} measurements to a new service at {server.address}")
         for folder in ("priors", "tracking", "reference"):
@@ -94,7 +105,7 @@ def demo(out: Path, seed: int | None, say: Callable[[str], None]) -> Outcome:
         "sensors.json": json.dumps(sensors, indent=2) + "\n",
     }
     write_folder(out, "demo", texts | pulled)
-    return Outcome(score, sensors)
+    return Outcome(score, sensors, server)
 
 
 def _within(simulated: Path, folder: str, files: Mapping[str, str]) -> list[Path]:

@@ -1,5 +1,9 @@
 """``orbfuse demo``."""
 
+import signal
+import sys
+import threading
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -24,14 +28,32 @@ def demo(
     seed: Annotated[
         int, typer.Option(min=0, metavar="N", help="Another seed gives other noise and priors.")
     ] = 0,
+    serve: Annotated[
+        bool, typer.Option("--serve", help="Then leave the service running, with its console.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """Start here: calibrate a simulated network through the service, and check it by the truth."""
     from orbfuse._api import demo as api
 
-    outcome = api.demo(out, seed, print_note)
+    with ExitStack() as serving:
+        outcome = api.demo(out, seed, print_note, serving if serve else None)
+        _print(outcome, out, as_json)
+        if serve:
+            stop = threading.Event()
+            for number in (signal.SIGTERM, signal.SIGINT):
+                signal.signal(number, lambda *_: stop.set())
+            sys.stdout.flush()
+            print_note(f"For other commands:      --server {outcome.server.address}")
+            print_note(f"The console:             {outcome.server.url} (Ctrl+C stops it)")
+            while not stop.wait(0.2):
+                pass
+
+
+def _print(outcome: "Outcome", out: Path, as_json: bool) -> None:
     if as_json:
-        print_json(_as_json(outcome))
+        served = {"address": outcome.server.address, "url": outcome.server.url}
+        print_json(_as_json(outcome) | (served if outcome.server.url else {}))
     else:
         _print_tables(outcome)
     print_note(f"The report, with plots:  {(out / 'report.html').resolve().as_uri()}")

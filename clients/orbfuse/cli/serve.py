@@ -24,6 +24,13 @@ def serve(
     listen: Annotated[
         str, typer.Option(help="HOST:PORT. Any but loopback needs TLS and tokens. Port 0 is any.")
     ] = DEFAULT_ADDRESS,
+    http: Annotated[
+        str,
+        typer.Option(
+            help="HOST:PORT of the console and the plain URLs, or off. "
+            "auto is 127.0.0.1:8080, or a free port if that is in use."
+        ),
+    ] = "auto",
     config: Config = None,
     space_weather: SpaceWeather = None,
     tls_cert: Annotated[Path | None, typer.Option(help="The server's certificate, PEM.")] = None,
@@ -51,10 +58,15 @@ def serve(
     if tls_cert and tls_key:
         tls = Tls(certificate=tls_cert, key=tls_key, client_ca=client_ca)
     log_to_stderr()
-    with Server(data, listen=listen, settings=settings, environment=environment, tls=tls) as server:
-        # One line either way, so that a script can read it and go on.
-        print(
-            json.dumps({"address": server.address}) if as_json else f"Listening on {server.address}"
+    with Server(
+        data, listen=listen, http=http, settings=settings, environment=environment, tls=tls
+    ) as server:
+        # One write either way, so that a script can read the first line and go on.
+        console = f"Console at {server.url}\n" if server.url else ""
+        sys.stdout.write(
+            json.dumps({"address": server.address, "url": server.url}) + "\n"
+            if as_json
+            else f"Listening on {server.address}\n{console}"
         )
         sys.stdout.flush()
         # A signal that lands on another thread is handled only when this one wakes.

@@ -3,7 +3,7 @@
 import json
 from typing import Any
 
-from sqlalchemy import Connection, Row, exists
+from sqlalchemy import Connection, Row, select
 
 from orbfuse_api.v1 import orbits_pb2
 from orbfuse_server.errors import Code, RefusalError
@@ -14,7 +14,7 @@ from orbfuse_server.store.schema import objects, orbits
 # What a list shows of an orbit.
 ORBIT_COLUMNS = [column for column in orbits.c if column.name not in ("omm", "rdm", "messages")]
 # Selects the objects whose latest orbit ends soon.
-REENTERING = exists().where(orbits.c.id == objects.c.orbit, orbits.c.reentry.is_not(None))
+REENTERING = objects.c.orbit.in_(select(orbits.c.id).where(orbits.c.reentry.is_not(None)))
 
 
 def find_object(connection: Connection, label: str) -> Row[Any]:

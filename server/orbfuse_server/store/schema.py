@@ -134,8 +134,9 @@ messages = _numbered(
     _needed("measurement_count", BigInteger),
     _needed("orbit_count", Integer),
     _needed("warnings", _Json),
-    _needed("create_us", BigInteger, index=True),
+    _needed("create_us", BigInteger),
     Column("withdraw_us", BigInteger),
+    Index(None, "create_us", "measurement_count"),
     Index(None, "sender", "id"),
 )
 
@@ -222,6 +223,8 @@ orbits = _numbered(
     Column("rdm", Text),  # KVN.
     Index(None, "object", "version", unique=True),
 )
+_reentering = orbits.c.reentry.is_not(None)
+Index("ix_orbits_reentering", orbits.c.id, sqlite_where=_reentering, postgresql_where=_reentering)
 
 ephemerides = Table(
     "ephemerides",

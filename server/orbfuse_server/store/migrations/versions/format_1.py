@@ -296,6 +296,12 @@ def upgrade() -> None:
         sa.Column("content", _JSON, nullable=False),
         sa.PrimaryKeyConstraint("sensor", name="pk_evidence"),
     )
-    op.create_index("ix_messages_create_us", "messages", ["create_us"])
+    op.create_index(
+        "ix_messages_create_us_measurement_count", "messages", ["create_us", "measurement_count"]
+    )
     op.create_index("ix_objects_concern_sort_key", "objects", ["concern", "sort_key"])
     op.create_index("ix_objects_epoch", "objects", ["epoch"])
+    some = sa.text("reentry IS NOT NULL")
+    op.create_index(
+        "ix_orbits_reentering", "orbits", ["id"], sqlite_where=some, postgresql_where=some
+    )

@@ -1,0 +1,206 @@
+"""Operations that no RPC offers: what the console shows beside the resources themselves."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from sqlalchemy import Column, ColumnElement, Connection, Select, bindparam, func, select, true
+
+from orbfuse_api.v1.objects_pb2 import ListObjectsRequest, ListObjectsResponse
+from orbfuse_ccsds import OrbfuseError, Problem
+from orbfuse_fusion.arrays import Floats
+from orbfuse_fusion.measurements.sensors import BiasKind
+from orbfuse_fusion.measurements.table import Observable
+from orbfuse_fusion.report.series import Series
+from orbfuse_server.fusion import blobs
+from orbfuse_server.service.access import EVERYONE, OPERATORS, Call, operation
+from orbfuse_server.service.catalogue import REENTERING, find_object
+from orbfuse_server.service.hub import Hub
+from orbfuse_server.service.objects import page_of_objects
+from orbfuse_server.service.sensors import find_sensor
+from orbfuse_server.store import queue, schema
+from orbfuse_server.store.database import now_us
+from orbfuse_server.store.schema import coverage, jobs, messages, objects, orbits, sensors
+
+AGES_DAYS = (1, 3, 7, 30)
+RECENT_OBJECTS = 50
+_FEW = 500
+_HOUR_US = 3_600_000_000
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Survey:
+    """The catalogue and its inflow, in counts.
+
+    Attributes:
+        troubles: How many objects have each kind of trouble.
+        ages: How many orbits have an age up to each of `AGES_DAYS`, and beyond the last.
+        inflow: The start of each of the last 24 hours, with the measurements in the caller's
+            messages of that hour.
+        calibration_failure: Why the last calibration failed, for those who may see jobs.
+    """
+
+    troubles: dict[str, int]
+    ages: list[int]
+    inflow: list[tuple[datetime, int]]
+    calibration_failure: Problem | None
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Evidence:
+    """What lies behind a sensor's assessment.
+
+    Attributes:
+        chain: Its links, as (kind, id). The id of a sensor that the caller may not see is empty.
+        courses: Each estimated bias as the filter went along: tai_ns, value and sigma, (n, 3).
+        residuals: On its latest objects; none if the caller may not see its measurements.
+    """
+
+    chain: list[tuple[str, str]]
+    courses: dict[BiasKind, Floats]
+    residuals: list[Series] | None
+
+
+def is_open(hub: Hub) -> bool:
+    """Say whether callers need no token. This reads the store, so it also shows that it works."""
+    with hub.store.read() as connection:
+        return not connection.scalar(select(schema.tokens.c.id).limit(1)) and hub.loopback
+
+
+@operation(EVERYONE)
+def get_survey(call: Call, _: None) -> Survey:
+    """Count what wants attention, how old the orbits are, and what has come in."""
+    first_us = now_us() // _HOUR_US * _HOUR_US - 23 * _HOUR_US
+    hours = [first_us + hour * _HOUR_US for hour in range(25)]
+    epochs = ["", *(_days_ago(days) for days in reversed(AGES_DAYS)), "Z"]
+    received = select(func.sum(messages.c.measurement_count)).where(call.caller.own_messages())
+    count = select(func.count()).select_from(objects)
+    with call.hub.store.read() as connection:
+        inflow = _by_span(connection, received, messages.c.create_us, hours)
+        may_see_jobs = call.caller.role in OPERATORS
+        return Survey(
+            troubles={
+                trouble: connection.execute(count.where(condition)).scalar_one()
+                for trouble, condition in _troubles(call).items()
+            },
+            ages=_by_span(connection, count, objects.c.epoch, epochs)[::-1],
+            inflow=[
+                (datetime.fromtimestamp(start_us // 10**6, UTC), total)
+                for start_us, total in zip(hours, inflow, strict=False)
+            ],
+            calibration_failure=_calibration_failure(connection) if may_see_jobs else None,
+        )
+
+
+def _by_span(
+    connection: Connection, total: Select[Any], column: Column[Any], edges: Sequence[object]
+) -> list[int]:
+    """Total the rows between each two edges. Ranges of an index are quicker than GROUP BY."""
+    query = total.where(column >= bindparam("low"), column < bindparam("high"))
+    spans = ({"low": low, "high": high} for low, high in pairwise(edges))
+    return [int(connection.scalar(query, span) or 0) for span in spans]
+
+
+@operation(EVERYONE)
+def list_troubled_objects(
+    call: Call, request: tuple[str, ListObjectsRequest]
+) -> ListObjectsResponse:
+    """List or search the objects that have one kind of trouble."""
+    (trouble, wanted), troubles = request, _troubles(call)
+    if trouble not in troubles:
+        cause = f"No objects are called {trouble[:40]!r}"
+        raise OrbfuseError("FILTER_INVALID", cause, f"Ask for {', '.join(troubles)}")
+    # Many are soonest found in the catalogue's order, and few by their own index.
+    with call.hub.store.read() as connection:
+        few = connection.scalars(select(objects.c.id).where(troubles[trouble]).limit(_FEW)).all()
+    chosen = objects.c.id.in_(few) if len(few) < _FEW else troubles[trouble]
+    return page_of_objects(call, wanted, chosen)
+
+
+@operation(EVERYONE)
+def get_catalogue_revision(call: Call, _: None) -> str:
+    """Return a text that changes whenever the catalogue does, also after a restore."""
+    newest = select(*orbits.c["id", "create_us"]).order_by(orbits.c.id.desc()).limit(1)
+    with call.hub.store.read() as connection:
+        return str(connection.execute(newest).first())
+
+
+@operation(EVERYONE)
+def get_evidence(call: Call, sensor_id: str) -> Evidence:
+    """Return a sensor's chain of trust, the courses of its biases, and its residuals."""
+    caller, table = call.caller, schema.evidence
+    with call.hub.store.read() as connection:
+        sensor = find_sensor(connection, caller, sensor_id)
+        stored = connection.scalar(select(table.c.content).where(table.c.sensor == sensor.id))
+        content = stored if stored and sensor.assessment else {"chain": [], "courses": {}}
+        visible = set(connection.scalars(select(sensors.c.id).where(caller.visible_sensors())))
+        readable = select(sensors.c.id).where(caller.readable_sensors(), sensors.c.id == sensor.id)
+        latest = select(coverage.c.object).join(objects).where(coverage.c.sensor == sensor.id)
+        latest = latest.order_by(objects.c.epoch.desc()).limit(RECENT_OBJECTS)
+        residuals = None
+        if connection.scalar(readable):
+            residuals = _series(connection, connection.scalars(latest).all(), [sensor.id])
+    return Evidence(
+        chain=[
+            (k, name if k == "object" or name in visible else "") for k, name in content["chain"]
+        ],
+        courses={BiasKind[kind]: np.array(rows) for kind, rows in content["courses"].items()},
+        residuals=residuals,
+    )
+
+
+@operation(EVERYONE)
+def list_residual_series(call: Call, object_id: str) -> list[Series]:
+    """Return an object's residuals, for the sensors whose measurements the caller may see."""
+    readable = select(sensors.c.id).where(call.caller.readable_sensors())
+    with call.hub.store.read() as connection:
+        number = find_object(connection, object_id).id
+        return _series(connection, [number], connection.scalars(readable).all())
+
+
+def _series(connection: Connection, numbers: Sequence[int], names: Sequence[str]) -> list[Series]:
+    stored = select(schema.residuals.c.content).where(schema.residuals.c.object.in_(numbers))
+    tables = map(blobs.unpack_columns, connection.scalars(stored) if names else ())
+    parts = [blobs.take(table, np.isin(table["sensor"], names)) for table in tables]
+    if not parts:
+        return []
+    columns, found = blobs.stacked(parts), []
+    pairs = zip(columns["sensor"].tolist(), columns["observable"].tolist(), strict=True)
+    for name, observable in sorted(set(pairs)):
+        own = blobs.take(
+            columns, (columns["sensor"] == name) & (columns["observable"] == observable)
+        )
+        values: dict[str, Any] = {key: own[key] for key in ("tai_ns", "before", "after", "used")}
+        values["noise"] = float(np.median(own["sigma"]))
+        found.append(Series(sensor_id=name, observable=Observable(observable), **values))
+    return found
+
+
+def _troubles(call: Call) -> dict[str, ColumnElement[bool]]:
+    return {
+        "failed": objects.c.failed == true(),
+        "doubtful": objects.c.concern == "doubtful",
+        "manoeuvred": objects.c.concern == "manoeuvred",
+        "reentering": REENTERING,
+        "stale": objects.c.epoch < _days_ago(call.hub.settings.service.stale_days),
+    }
+
+
+def _days_ago(days: float) -> str:
+    return f"{datetime.now(UTC) - timedelta(days=days):%Y-%m-%dT%H:%M:%S}"
+
+
+def _calibration_failure(connection: Connection) -> Problem | None:
+    latest = select(func.max(jobs.c.id)).where(jobs.c.object == queue.CALIBRATION)
+    failed, succeeded = (
+        connection.scalar(latest.where(jobs.c.state == state)) or 0
+        for state in ("failed", "succeeded")
+    )
+    if failed <= succeeded:
+        return None
+    return Problem(
+        **connection.execute(select(jobs.c.problem).where(jobs.c.id == failed)).scalar_one()
+    )

@@ -1,0 +1,99 @@
+"""Dropping files in, and what became of them."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from starlette.datastructures import UploadFile
+from starlette.responses import Response
+
+from orbfuse_api.v1 import messages_pb2 as api
+from orbfuse_api.v1.measurements_pb2 import ListTracksRequest, Track
+from orbfuse_ccsds import OrbfuseError, Problem
+from orbfuse_ccsds.text import decode
+from orbfuse_server.service import measurements, messages
+from orbfuse_server.service.access import Call
+from orbfuse_server.service.conventions import word
+from orbfuse_server.web.rendering import PAGE_SIZE, page, status_of
+from orbfuse_server.web.visit import Visit
+
+MOST_FILES = 200
+_MOST_WAITING = 200
+_WIDEST_LINE = 240
+
+
+@dataclass(frozen=True, slots=True)
+class Receipt:
+    """The service's reply to one file, or its refusal with the lines around the fault."""
+
+    file_name: str
+    reply: object = None
+    problem: Problem | None = None
+    lines: list[tuple[int, str]] = field(default_factory=list)
+
+
+def receive(visit: Visit, send: Callable[[str, bytes], object]) -> tuple[int, list[Receipt]]:
+    """Send each file of a form. Return the status of the gravest refusal, and the receipts."""
+    files = [f for f in visit.form.getlist("file") if isinstance(f, UploadFile) and f.filename]
+    if not files:
+        raise OrbfuseError("FILE_MISSING", "The form holds no file", "Choose one")
+    status, receipts = 200, []
+    for file in files:
+        name, content = file.filename or "", file.file.read()
+        try:
+            receipts.append(Receipt(name, send(name, content)))
+        except OrbfuseError as error:
+            status = max(status, status_of(error))
+            receipts.append(
+                Receipt(name, None, error.problem, _around(content, error.problem.line))
+            )
+    return status, sorted(receipts, key=lambda receipt: receipt.problem is None)
+
+
+def _around(content: bytes, line: int | None) -> list[tuple[int, str]]:
+    if not line:
+        return []
+    try:
+        text = decode(content, "")[0]
+    except OrbfuseError:
+        return []
+    lines = text.split("\n", line + 2)[: line + 2]
+    first = max(1, line - 2)
+    return list(enumerate((row[:_WIDEST_LINE] for row in lines[first - 1 :]), first))
+
+
+def waiting(call: Call) -> list[tuple[tuple[str, str], int]]:
+    """Return why the latest waiting tracks wait: each cause and remedy, with its count."""
+    request = ListTracksRequest(state=Track.STATE_WAITING, page_size=_MOST_WAITING)
+    reasons = (track.waiting_reason for track in measurements.list_tracks(call, request).tracks)
+    return Counter((reason.cause, reason.remedy) for reason in reasons).most_common()
+
+
+def show_all(visit: Visit, status: int = 200, receipts: object = ()) -> Response:
+    """Show the form, the waiting tracks and a page of the caller's messages."""
+    request = api.ListMessagesRequest(page_size=PAGE_SIZE, page_token=visit.query.get("page", ""))
+    listed = messages.list_messages(visit.call, request)
+    values = {"listed": listed, "waiting": waiting(visit.call), "receipts": receipts}
+    return page(visit, "messages", status, most_waiting=_MOST_WAITING, **values)
+
+
+def upload(visit: Visit) -> Response:
+    """Push files."""
+
+    def send(name: str, content: bytes) -> api.PushMessageResponse:
+        reference = visit.field("reference") == "true"
+        request = api.PushMessageRequest(content=content, file_name=name, reference=reference)
+        return messages.push_message(visit.call, request)
+
+    return show_all(visit, *receive(visit, send))
+
+
+def show(visit: Visit, number: str) -> Response:
+    """Show a message and a page of its tracks."""
+    message = messages.get_message(visit.call, api.GetMessageRequest(name=f"messages/{number}"))
+    request = ListTracksRequest(
+        message=message.name, page_size=PAGE_SIZE, page_token=visit.query.get("page", "")
+    )
+    listed = measurements.list_tracks(visit.call, request)
+    tracks = [(track, word(Track.State, track.state)) for track in listed.tracks]
+    return page(visit, "message", message=message, tracks=tracks, next=listed.next_page_token)

@@ -1,0 +1,217 @@
+"""Who gets what over HTTP, and what a page of another site cannot do."""
+
+import shutil
+import socket
+import ssl
+import time
+
+import httpx
+import pytest
+
+from orbfuse_ccsds import OrbfuseError
+from orbfuse_server.rpc.listener import Tls
+from orbfuse_server.server import Server
+from orbfuse_server.web import app, visit
+from tests.server.support import SENSORS_CSV, range_tdm
+from tests.server.test_access import certificate
+from tests.server.web.support import console, parsed, texts, web_client
+
+CALLERS = ("nobody", "consumer", "sensor", "centre", "administrator")
+ANYONE = (401, 200, 200, 200, 200)
+# Each route, a request for it, and its status for each of the callers. A new one must be entered.
+EXPECTED = {
+    ("GET", "/"): ("/", ANYONE),
+    ("GET", "/sensors"): ("/sensors", ANYONE),
+    ("POST", "/sensors"): ("/sensors", (401, 403, 403, 400, 400)),
+    ("GET", "/sensors/{sensor_id:path}"): ("/sensors/DRIFTER", (401, 404, 200, 404, 200)),
+    ("GET", "/objects"): ("/objects", ANYONE),
+    ("GET", "/objects/{object_id:path}"): ("/objects/90003?version=1", ANYONE),
+    ("GET", "/messages"): ("/messages", (401, 403, 200, 200, 200)),
+    ("POST", "/messages"): ("/messages", (401, 403, 400, 400, 400)),
+    ("GET", "/messages/{number}"): ("/messages/1", (401, 403, 404, 404, 200)),
+    ("GET", "/v1/catalogue.{ending}"): ("/v1/catalogue.tle", ANYONE),
+    ("GET", "/v1/objects/{file_name:path}"): ("/v1/objects/90003.opm", ANYONE),
+    ("GET", "/v1/sensors.json"): ("/v1/sensors.json", ANYONE),
+    ("GET", "/v1/sensors/{sensor_id:path}.json"): (
+        "/v1/sensors/DRIFTER.json",
+        (401, 404, 200, 404, 200),
+    ),
+    ("GET", "/v1/messages/{number}"): ("/v1/messages/1", (401, 403, 404, 404, 200)),
+    ("GET", "/metrics"): ("/metrics", ANYONE),
+    ("GET", "/healthz"): ("/healthz", (200,) * 5),
+    ("GET", "/static/{name}"): ("/static/console.css", (200,) * 5),
+    ("GET", "/sign-in"): ("/sign-in", (200,) * 5),
+    ("POST", "/sign-in"): ("/sign-in", (401, 303, 303, 303, 303)),
+    ("POST", "/sign-out"): ("/sign-out", (303,) * 5),
+}
+A_FILE = {"file": ("track.tdm", range_tdm("NEWCOMER", minute=7))}
+
+
+def signed_in(site, role="administrator", token=None):
+    """Return the headers of a browser that has signed in, and the key of its forms."""
+    with web_client(site.server) as web:
+        web.post("/sign-in", data={"token": token or site.tokens[role]})
+        key = parsed(web.get("/objects")).xpath("//input[@name='form_key']/@value")[0]
+        return {"Cookie": "; ".join(f"{name}={value}" for name, value in web.cookies.items())}, key
+
+
+@pytest.mark.parametrize("route", app.ROUTES, ids=" ".join)
+def test_every_route_against_every_role(site, route):
+    (method, _), (path, statuses) = route, EXPECTED[route]
+    for caller, status in zip(CALLERS, statuses, strict=True):
+        token, form = site.tokens.get(caller, ""), {}
+        if method == "POST":
+            # Whoever may send this file is told that it is no good, so nothing changes.
+            form = {"data": {"token": token}, "files": {"file": ("empty.txt", b"?")}}
+        with web_client(site.server, token) as web:
+            response = web.request(method, path, **form)
+        assert (caller, response.status_code) == (caller, status)
+        assert response.headers["Content-Security-Policy"].startswith("default-src 'none'")
+
+
+@pytest.mark.parametrize("path", ["/", "/sensors", "/v1/sensors.json", "/metrics"])
+def test_a_sensor_that_is_not_shared_is_not_listed(site, path):
+    for role, may in (("consumer", False), ("centre", False), ("sensor", True)):
+        text = getattr(site, role).get(path).text
+        assert (role, "DRIFTER" in text, "STEADY" in text) == (role, may, True)
+
+
+def test_residuals_and_messages_are_shown_to_those_who_may_read_them(site):
+    for role, own in (("consumer", set()), ("sensor", {"DRIFTER"}), ("centre", {"STEADY"})):
+        page = parsed(getattr(site, role).get("/objects/90002"))
+        plotted = [title for title in texts(page, "//svg/title") if "residuals" in title]
+        assert {title.rpartition(" of ")[2] for title in plotted} == own
+        assert not page.xpath("//a[starts-with(@href, '/messages/')]")
+    plotted = texts(parsed(site.consumer.get("/sensors/STEADY")), "//svg/title")
+    assert "Range bias of STEADY" in plotted
+    assert not any("residuals" in title for title in plotted)
+
+
+def test_the_service_still_decides_what_may_be_uploaded(site):
+    foreign = site.sensor.post("/messages", files={"file": ("a.tdm", range_tdm("STEADY"))})
+    marked = site.centre.post("/messages", files=A_FILE, data={"reference": "true"})
+
+    assert "was refused" in texts(parsed(foreign, 403), "//*[@role='alert']")[0]
+    assert "Only an administrator marks references" in parsed(marked, 403).text_content()
+
+
+def test_a_token_in_the_url_opens_products_but_no_page(site, caplog):
+    caplog.set_level("DEBUG", "orbfuse.server")
+    query = {"token": site.tokens["consumer"]}
+    assert site.nobody.get("/v1/catalogue.tle", params=query).status_code == 200
+    assert site.nobody.get("/v1/objects/0.tle", params=query).status_code == 404
+    assert site.nobody.get("/objects", params=query).status_code == 401
+    logged = [str(record.fields) for record in caplog.records if record.name == "orbfuse.server"]
+    assert logged
+    assert query["token"] not in "".join(logged)
+    missing = site.nobody.get("/v1/catalogue.tle")
+    assert missing.headers["WWW-Authenticate"] == "Bearer"
+    assert "?token=" in missing.json()["remedy"]
+
+
+@pytest.mark.parametrize("path", ["/messages", "/sensors", "/sign-out"])
+def test_forms_resist_other_sites(site, path):
+    (cookie, key), (_, another_key) = signed_in(site), signed_in(site)
+    before = [message.name for message in site.grpc.messages()]
+    attempts = [
+        ({}, ""),
+        ({}, another_key),
+        ({}, "ü"),
+        ({"Origin": "https://elsewhere.example"}, key),
+        ({"Origin": "http://127.0.0.1:1"}, key),
+        ({"Origin": "null"}, key),
+        ({"Sec-Fetch-Site": "same-site"}, key),
+    ]
+    for headers, sent in attempts:
+        response = site.nobody.post(
+            path, headers=cookie | headers, data={"form_key": sent}, files=A_FILE
+        )
+        assert "_FOREIGN" in parsed(response, 403).text_content()
+    assert [message.name for message in site.grpc.messages()] == before
+    own = cookie | {"Origin": site.server.url, "Sec-Fetch-Site": "same-origin"}
+    assert (
+        site.nobody.post(path, headers=own, data={"form_key": key}, files=A_FILE).status_code != 403
+    )
+
+
+def test_a_session_ends_by_signing_out_revocation_or_idleness(site, monkeypatch):
+    token = site.grpc.create_token("consumer")
+    (left, key), (revoked, _) = signed_in(site), signed_in(site, token=token.secret)
+    idle, _ = signed_in(site)
+    assert site.tokens["administrator"] not in left["Cookie"]
+
+    site.nobody.post("/sign-out", headers=left, data={"form_key": key})
+    site.grpc.revoke_token(token.name)
+
+    assert site.nobody.get("/objects", headers=left).status_code == 401
+    assert "has been revoked" in parsed(site.nobody.get("/", headers=revoked), 401).text_content()
+    assert site.nobody.get("/objects", headers=idle).status_code == 200
+    monkeypatch.setattr(visit, "SESSION_S", 0.01)
+    time.sleep(0.02)
+    assert site.nobody.get("/objects", headers=idle).status_code == 401
+
+
+def test_signing_in_leads_to_no_other_site(site):
+    with web_client(site.server) as web:
+        for wanted in (
+            "//elsewhere.example",
+            "/\\elsewhere.example",
+            "https://elsewhere.example",
+            "/\t/x",
+        ):
+            response = web.post("/sign-in", data={"token": site.tokens["consumer"], "next": wanted})
+            assert response.headers["Location"] == "/"
+        assert {"HttpOnly", "SameSite=lax"} <= set(response.headers["Set-Cookie"].split("; "))
+
+
+def test_an_open_server_refuses_a_foreign_host_or_origin(empty):
+    _, client, web = empty
+    hosts = ["elsewhere.example", "127.0.0.1.elsewhere.example", "elsewhere.example@localhost", "["]
+    foreign = [{"Host": host} for host in hosts] + [{"Origin": "http://elsewhere.example"}]
+    for headers in [*foreign, {"Host": "elsewhere.example", "Origin": "http://elsewhere.example"}]:
+        for (method, _), (path, _) in EXPECTED.items():
+            response = web.request(
+                method, path, headers=headers, files=A_FILE if method == "POST" else None
+            )
+            assert (headers, path, response.status_code) == (headers, path, 403)
+    assert not list(client.messages())
+    for host in ("localhost:8080", "LOCALHOST", "127.0.0.1", "[::1]:8080"):
+        assert web.get("/", headers={"Host": host}).status_code == 200
+
+
+def test_with_tokens_a_proxy_may_pass_its_own_name(site):
+    proxied = {"Host": "orbits.example", "Origin": "https://orbits.example"}
+    with web_client(site.server) as web:
+        response = web.post("/sign-in", headers=proxied, data={"token": site.tokens["consumer"]})
+    assert "Secure" in response.headers["Set-Cookie"]
+
+
+def test_http_beyond_loopback_needs_tls_and_tokens(tmp_path):
+    # It is refused before anything is bound.
+    with pytest.raises(OrbfuseError, match=":8080, which needs both TLS and tokens"):
+        Server(tmp_path, listen="127.0.0.1:0", http="192.0.2.1:8080")
+
+
+def test_a_port_in_use_is_refused_and_a_stopped_server_frees_its_own(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        address = f"127.0.0.1:{taken.getsockname()[1]}"
+        with pytest.raises(OrbfuseError, match="give another with --http"):
+            Server(tmp_path, listen="127.0.0.1:0", http=address)
+    for _ in range(2):
+        with console(tmp_path, http=address) as (_, _, web):
+            assert web.get("/healthz").text == "ok\n"
+
+
+@pytest.mark.skipif(not shutil.which("openssl"), reason="openssl is not installed")
+@pytest.mark.parametrize("mutual", [False, True])
+def test_http_has_the_tls_of_grpc(tmp_path, mutual):
+    ours, theirs = (certificate(tmp_path, name) for name in ("server", "site"))
+    tls = Tls(certificate=ours[0], key=ours[1], client_ca=theirs[0] if mutual else None)
+    context = ssl.create_default_context(cafile=ours[0])
+    with console(tmp_path / "data", tls=tls) as (server, _, _):
+        with web_client(server, verify=context) as web, pytest.raises(httpx.TransportError):
+            web.get("/" if mutual else server.url.replace("https", "http"))
+        if mutual:
+            context.load_cert_chain(*theirs)
+        with web_client(server, verify=context) as web:
+            assert web.post("/sensors", files={"file": ("s.csv", SENSORS_CSV)}).status_code == 200
