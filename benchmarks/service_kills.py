@@ -98,6 +98,7 @@ def run(folder, kills, seed=0, longest_pause_s=5.0):
         finally:
             for sender in senders:
                 sender.allowance.release(len(pieces))
+        jobs_between_kills = server.log.read_text().count('"job_done"')
         for future in running:
             future.result()
         client.wait()
@@ -113,6 +114,7 @@ def run(folder, kills, seed=0, longest_pause_s=5.0):
     return {
         "kills": kills,
         "kills_with_a_request_in_flight": in_flight,
+        "jobs_done_between_kills": jobs_between_kills,
         "messages": len(pieces),
         "records": sent.total(),
         "lost": (sent - stored).total(),

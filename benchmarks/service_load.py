@@ -123,9 +123,7 @@ def latency(server, client, arguments):
     history = [s for s in segments if s.records.epochs.span()[0] < HISTORY_ENDS]
     began = time.monotonic()
     support.prepare(client, files)
-    for start in range(0, len(history), 2000):
-        tdm = ccsds.Tdm(segments=tuple(history[start : start + 2000]))
-        client.push(ccsds.write(tdm).text.encode())
+    client.push(ccsds.write(ccsds.Tdm(segments=tuple(history))).text.encode())
     client.wait()
     loading_s, sent, published, memory = time.monotonic() - began, {}, {}, []
 

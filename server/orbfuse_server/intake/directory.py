@@ -36,12 +36,12 @@ class Directory:
 
     def load(self, labels: Iterable[str]) -> None:
         """Fetch many labels at once, to spare a query for each."""
-        for keys in in_batches({key(label) for label in labels} - self._holders.keys()):
+        for keys in in_batches(set(map(key, labels)).difference(self._holders)):
             self._holders |= {spelt: set() for spelt in keys}
             names = self._connection.execute(_NAMES, {"keys": keys}).all()
             for name in names:
                 self._holders[name.key].add((name.rank, name.object))
-            for ids in in_batches({name.object for name in names} - self._objects.keys()):
+            for ids in in_batches({name.object for name in names}.difference(self._objects)):
                 rows = self._connection.execute(_OBJECTS, {"ids": ids})
                 self._objects |= {row.id: row for row in rows}
 
