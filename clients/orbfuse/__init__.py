@@ -21,6 +21,7 @@ _HOMES = {
     "detect": "orbfuse._api.detect",
     "fuse": "orbfuse._api.fuse",
     "iod": "orbfuse._api.iod",
+    "lightcurve": "orbfuse._api.lightcurve",
     "passes": "orbfuse._api.passes",
     "propagate": "orbfuse._api.propagate",
     "radar_simulate": "orbfuse._api.radar",
@@ -29,6 +30,7 @@ _HOMES = {
     "refine": "orbfuse._api.refine",
     "residuals": "orbfuse._api.residuals",
     "simulate": "orbfuse._api.simulate",
+    "synthetic_curve": "orbfuse._api.lightcurve",
     "update_data": "orbfuse._api.data",
     "validate": "orbfuse._api.validate",
 }

@@ -111,14 +111,20 @@ class Sorter:
         missing: Why each object that has no orbit has none.
     """
 
-    def __init__(self, sensors: Sequence[Sensor], catalogue: Catalogue, ledger: Ledger) -> None:
+    def __init__(
+        self,
+        sensors: Sequence[Sensor],
+        catalogue: Catalogue,
+        ledger: Ledger,
+        measured: frozenset[str] = _MEASURED,
+    ) -> None:
         self.object_ids: dict[str, int] = {}
         self.sources: list[str] = []
         self.waiting: list[Waiting] = []
         self.missing: dict[str, Problem] = {}
         self._sensors = {sensor.id: index for index, sensor in enumerate(sensors)}
         self._any_case = {name.casefold(): index for name, index in self._sensors.items()}
-        self._catalogue, self._ledger = catalogue, ledger
+        self._catalogue, self._ledger, self._measured = catalogue, ledger, measured
         self._groups: defaultdict[tuple[int, int, Notes, object], list[Member]] = defaultdict(list)
 
     def __contains__(self, label: object) -> bool:
@@ -183,7 +189,7 @@ class Sorter:
         path, measured = segment.metadata.path, 0
         received = ("RECEIVE_FREQ", f"RECEIVE_FREQ_{path[-1]}") if path else ()
         for keyword, count in kinds.items():
-            if keyword in _MEASURED or keyword in received:
+            if keyword in self._measured or keyword in received:
                 measured += count
             elif not keyword.startswith(helping):
                 cause = f"{keyword} records do not enter an orbit fit"

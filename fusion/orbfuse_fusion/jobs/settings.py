@@ -8,6 +8,7 @@ from orbfuse_fusion.estimation.tle.settings import RefineSettings
 from orbfuse_fusion.estimation.uskf.settings import FilterSettings
 from orbfuse_fusion.exchange.settings import ObjectSettings, TrackingSettings
 from orbfuse_fusion.jobs.service_settings import ServiceSettings
+from orbfuse_fusion.photometry.settings import LightCurveSettings
 from orbfuse_fusion.radar.settings import DetectSettings, PassSettings, StudySettings
 from orbfuse_fusion.reentry.settings import ReentrySettings
 from orbfuse_fusion.section import Section
@@ -29,6 +30,7 @@ class Settings(Section):
     study: StudySettings = Field(default_factory=StudySettings)
     detect: DetectSettings = Field(default_factory=DetectSettings)
     reentry: ReentrySettings = Field(default_factory=ReentrySettings)
+    lightcurve: LightCurveSettings = Field(default_factory=LightCurveSettings)
     service: ServiceSettings = Field(default_factory=ServiceSettings)
 
     def changed(self) -> dict[str, object]:

@@ -1,0 +1,158 @@
+"""``orbfuse.lightcurve`` and ``orbfuse.synthetic_curve``."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from orbfuse._api._files import (
+    PathLike,
+    Paths,
+    load_environment,
+    load_messages,
+    load_sensors,
+    load_settings,
+)
+from orbfuse._api._folder import write_folder
+from orbfuse_ccsds import Message, OrbfuseError, Problem, write
+from orbfuse_ccsds.files import list_files
+from orbfuse_ccsds.text import decode, read_limited
+from orbfuse_fusion.earth.time import parse_utc
+from orbfuse_fusion.exchange.catalogue import Catalogue
+from orbfuse_fusion.exchange.file_names import file_stems
+from orbfuse_fusion.jobs import lightcurve as job
+from orbfuse_fusion.jobs.settings import Settings
+from orbfuse_fusion.measurements.sensors import Sensor
+from orbfuse_fusion.photometry.shape import Model
+from orbfuse_fusion.photometry.tables import is_brightness_table, table_as_tdm
+from orbfuse_fusion.toml_file import parse_toml
+
+_MOST_SAMPLES = 200_000
+
+
+def lightcurve(
+    tracking: Paths,
+    *,
+    orbit: Paths,
+    sensors: PathLike,
+    shape: PathLike | None = None,
+    sensor_id: str | None = None,
+    out: PathLike | None = None,
+    config: PathLike | Settings | None = None,
+    space_weather: PathLike | None = None,
+) -> dict[str, Any]:
+    """Tell stable from tumbling and find the period of each pass; return what ``--json`` prints.
+
+    Args:
+        tracking: TDM or IOD files with brightness, or tables such as ``echoes.csv``.
+        shape: A model file. With it, the pole and the true period are fitted.
+        sensor_id: The site of a table that names none.
+        out: A folder for each curve's table and plot.
+    """
+    settings, warnings = load_settings(config), list[Problem]()
+    sites, model = load_sensors(sensors, warnings), None if shape is None else _model(shape)
+    messages = _tracking(tracking, sites, sensor_id, warnings)
+    orbits, environment = load_messages(orbit, warnings), load_environment(settings, space_weather)
+    result = job.light_curves(
+        messages, orbits, sites, environment, settings, model=model, warnings=warnings
+    )
+    if out is not None:
+        write_folder(Path(out), "lightcurve", _files(result))
+    return job.summarise_curves(result)
+
+
+def synthetic_curve(
+    model: PathLike,
+    *,
+    orbit: Paths,
+    sensors: PathLike,
+    start: str,
+    seconds: float,
+    out: PathLike,
+    step_s: float = 1.0,
+    noise_mag: float = 0.0,
+    seed: int = 0,
+    object_id: str | None = None,
+    sensor_id: str | None = None,
+    config: PathLike | Settings | None = None,
+    space_weather: PathLike | None = None,
+) -> dict[str, Any]:
+    """Write a spinning shape's magnitudes as ``synthetic.tdm``; return what ``--json`` prints.
+
+    Args:
+        object_id: Needed if the orbits are of several objects; likewise ``sensor_id``.
+    """
+    if not (step_s >= 1e-4 and 0 < seconds <= min(_MOST_SAMPLES * step_s, 1e7)):
+        cause = f"{seconds:g} s in steps of {step_s:g} s cannot be sampled"
+        remedy = f"Give a positive span and step, for at most {_MOST_SAMPLES:,} samples"
+        raise OrbfuseError("SPAN_INVALID", cause, remedy)
+    if not (0 <= noise_mag <= 5 and seed >= 0):
+        remedy = "Give a noise from 0 to 5 magnitudes, and a seed of 0 or more"
+        raise OrbfuseError("NOISE_INVALID", "The noise or its seed is out of range", remedy)
+    settings, warnings = load_settings(config), list[Problem]()
+    environment = load_environment(settings, space_weather)
+    catalogue = Catalogue(load_messages(orbit, warnings), settings.objects, environment.earth)
+    sites = {site.id: site for site in load_sensors(sensors, warnings)}
+    name = _one_of(catalogue.ids, object_id and (catalogue.find(object_id) or object_id), "object")
+    site = sites[_one_of(list(sites), sensor_id, "sensor")]
+    steps_ns = np.rint(np.arange(int(seconds / step_s + 1e-9) + 1) * step_s * 1e9)
+    tags_ns = parse_utc(start) + steps_ns.astype(np.int64)
+    tdm = job.synthetic_tdm(
+        _model(model), catalogue, name, site, tags_ns, environment, noise_mag=noise_mag, seed=seed
+    )
+    write_folder(Path(out), "synthetic-curve", {"synthetic.tdm": write(tdm).text})
+    values = tdm.segments[0].records.value
+    return {
+        "object": name,
+        "sensor": site.id,
+        "samples": len(values),
+        "hidden": len(tags_ns) - len(values),
+        "brightest_mag": float(values.min()),
+        "faintest_mag": float(values.max()),
+        "warnings": [str(warning) for warning in (*warnings, *catalogue.warnings)],
+    }
+
+
+def _tracking(
+    paths: Paths, sites: Sequence[Sensor], sensor_id: str | None, warnings: list[Problem]
+) -> list[Message]:
+    """Read messages and tables of brightness."""
+    named = [Path(p) for p in ([paths] if isinstance(paths, str | os.PathLike) else paths or ())]
+    messages, doubts, tables = list[Message](), list[Problem](), set()
+    for path in list_files(named):
+        with path.open("rb") as file:
+            head = file.read(2000).replace(b"\0", b"").decode(errors="replace")
+        if is_brightness_table(head):
+            text, more = decode(read_limited(path), str(path))
+            messages.append(table_as_tdm(text, str(path), sites, sensor_id))
+            warnings += more
+            tables.add(str(path))
+    messages += load_messages([path for path in named if str(path) not in tables], doubts)
+    warnings += [doubt for doubt in doubts if doubt.source not in tables]
+    return messages
+
+
+def _model(path: PathLike) -> Model:
+    return parse_toml(read_limited(path), str(path), Model)
+
+
+def _one_of(names: list[str], wanted: str | None, what: str) -> str:
+    found = [name for name in names if wanted is None or name.casefold() == wanted.casefold()]
+    if len(found) != 1:
+        cause = f"There is no {what} {wanted}" if wanted else f"There is not just one {what}"
+        remedy = f"Name one with --{what}, such as {', '.join(names[:5])}" if names else "Give one"
+        raise OrbfuseError(f"{what.upper()}_UNKNOWN", cause, remedy)
+    return found[0]
+
+
+def _files(result: job.LightCurves) -> dict[str, str]:
+    from orbfuse_fusion.report.light_curve_plot import light_curve_plot
+
+    files, stems = {}, file_stems({verdict.curve.object_id for verdict in result.verdicts})
+    for number, verdict in enumerate(result.verdicts, 1):
+        stem = f"{stems[verdict.curve.object_id]}.curve-{number}"
+        files[f"{stem}.csv"] = job.curve_csv(result, verdict)
+        files[f"{stem}.svg"] = light_curve_plot(verdict, result.modelled(verdict))
+    return files

@@ -1,0 +1,1 @@
+"""Light curves and their radar equivalents: periods, shapes and spin."""
