@@ -104,7 +104,7 @@ def detection(draws):
     """Observation 1, with its steady tone, at smaller and smaller cross-sections."""
     peak_db = scene_of(1, cross_section_m2=1, spectrograms=False).observe(0).peak_snr_db
     print("Peak SNR (dB), found, with a track, false echoes, Doppler RMS (Hz)")
-    for snr_db in (-99, 4, 6, 8, 10, 15, 25, 50):
+    for snr_db in (-99, 4, 5, 6, 7, 8, 10, 15, 25, 50):
         size_m2 = 10 ** ((snr_db - peak_db) / 10)
         scene = scene_of(1, cross_section_m2=size_m2, snr_sigma_db=0, channels=256)
         count, true, tracks, false, errors = draws * (6 if snr_db < 0 else 1), 0, 0, 0, []

@@ -204,8 +204,6 @@ class _Profiles:
         )
         used, scatter_db = self._lit & (self._snr_db > floor_db), 1.0
         for _ in range(4):
-            if used.sum() < _LEAST_SAMPLES:
-                raise _no_track("it is too weak in too many beams")
             # A level that is free at each epoch makes this fit the same in every lobe.
             match = self.match(ends, used, scatter_db, 4 * _FLUCTUATIONS_DB[-1])
             ends, misses_db = match.values[:4].reshape(2, 2), match.misses_db
@@ -220,7 +218,9 @@ class _Profiles:
             )
             chosen = in_lobe & (expected_db > self._least_db)
             used = chosen & fits
-        if scatter_db > _MOST_SCATTER_DB or used.sum() < max(_LEAST_SAMPLES, 0.8 * chosen.sum()):
+            if used.sum() < _LEAST_SAMPLES:
+                raise _no_track("it is too weak in too many beams")
+        if scatter_db > _MOST_SCATTER_DB or used.sum() < 0.8 * chosen.sum():
             raise _no_track("its SNR does not follow the pattern of the beams")
         return ends, used, scatter_db
 

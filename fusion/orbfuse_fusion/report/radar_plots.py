@@ -34,8 +34,9 @@ def sky_plot(tracks: Sequence[tuple[str, Floats]], mask_rad: float, *, title: st
         axes.set_theta_direction(-1)
         axes.set_thetagrids(range(0, 360, 45), ["N", "NE", "E", "SE", "S", "SW", "W", "NW"])
         axes.set_rgrids([30, 60], ["60°", "30°"])
+        round_rad = np.linspace(0, math.tau, 90)
         axes.fill_between(
-            np.linspace(0, math.tau, 90), 90 - math.degrees(mask_rad), rim_deg, color=WASH, lw=0
+            round_rad, 90 - math.degrees(mask_rad), rim_deg, color=WASH, lw=0, zorder=0
         )
         axes.spines["polar"].set_color(FAINT)
         for (name, (azimuth, elevation)), colour in zip(tracks, cycle(_COLOURS)):
@@ -84,6 +85,8 @@ def echo_plot(
         if echoes:
             heard = np.concatenate([echo.doppler_hz for echo in echoes.values()]) / 1e3
             above.set_ylim(np.nanmin(heard) - 2, np.nanmax(heard) + 2)
+        else:
+            below.text(0.5, 0.5, "No echo", ha="center", transform=below.transAxes)
         for axes in (above, below):
             axes.grid(axis="y")
         if above.get_legend_handles_labels()[1]:
