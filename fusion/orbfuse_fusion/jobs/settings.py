@@ -7,6 +7,7 @@ from orbfuse_fusion.estimation.batch.settings import BatchSettings
 from orbfuse_fusion.estimation.tle.settings import RefineSettings
 from orbfuse_fusion.estimation.uskf.settings import FilterSettings
 from orbfuse_fusion.exchange.settings import ObjectSettings, TrackingSettings
+from orbfuse_fusion.interferometry.settings import InterferometrySettings
 from orbfuse_fusion.jobs.service_settings import ServiceSettings
 from orbfuse_fusion.photometry.settings import LightCurveSettings
 from orbfuse_fusion.radar.settings import DetectSettings, PassSettings, StudySettings
@@ -31,6 +32,7 @@ class Settings(Section):
     detect: DetectSettings = Field(default_factory=DetectSettings)
     reentry: ReentrySettings = Field(default_factory=ReentrySettings)
     lightcurve: LightCurveSettings = Field(default_factory=LightCurveSettings)
+    interferometry: InterferometrySettings = Field(default_factory=InterferometrySettings)
     service: ServiceSettings = Field(default_factory=ServiceSettings)
 
     def changed(self) -> dict[str, object]:

@@ -1,0 +1,1 @@
+"""Directions of satellites from the visibilities of a radio interferometer."""
