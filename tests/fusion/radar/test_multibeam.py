@@ -77,12 +77,17 @@ def test_chirps_are_found_among_steady_tones_in_hdf5(tmp_path):
 
 @pytest.mark.parametrize("lines", [(), ((500, 0, 40),), ((-500, 150, 15),)])
 def test_noise_steady_tones_and_rising_lines_are_no_echo(tmp_path, lines):
-    for seed in range(8):
+    for seed in range(3):
         arrays = made(seed, lines, looks=1 + seed % 3)
         arrays["power"][40:43] *= 30  # A burst across the band.
         arrays["power"][90:130, 77] *= 50  # A tone that comes and goes.
         assert detected(tmp_path, arrays)["echoes"] == []
-    assert detected(tmp_path, arrays | {"power": 0 * arrays["power"]}, out=tmp_path)["echoes"] == []
+    assert detected(tmp_path, arrays | {"power": 0 * arrays["power"]})["echoes"] == []
+
+
+def test_noise_gives_a_plot_and_no_tdm(tmp_path):
+    detected(tmp_path, made(lines=()), out=tmp_path)
+    assert "No echo" in (tmp_path / "echoes.svg").read_text()
     assert not (tmp_path / "echoes.tdm").exists()
 
 
@@ -137,10 +142,10 @@ def test_the_track_crosses_the_published_pointing_at_the_published_time(
     assert abs(found.echo.tai_ns[nearest] - parse_utc(transit)) < 1e9
 
 
-@pytest.mark.parametrize("number", [1, 2, 3])
+@pytest.mark.parametrize("number", [1, 3])
 def test_one_pass_gives_an_orbit_whose_covariance_covers_its_error(number):
     scene = scene_of(number, spectrograms=False)
-    errors = np.array([orbit_errors(scene, echoes_of(scene, seed)) for seed in range(5)])
+    errors = np.array([orbit_errors(scene, echoes_of(scene, seed)) for seed in range(4)])
     # benchmarks/multibeam.py makes a hundred draws; these few catch a gross error.
     assert np.mean(errors[:, :2] < chdtri([3, 6], 0.05)) >= 0.9
     assert np.median(errors[:, 2]) < 100

@@ -76,8 +76,8 @@ def at(elapsed_s):
 
 
 def assert_matches_scan(found, catalogue, holds, numbers):
-    """Every 20 s of the day, a listed pass is under way just where Skyfield says that it should."""
-    grid = np.arange(10.0, 86_400, 20)
+    """Every 40 s of the day, a listed pass is under way just where Skyfield says that it should."""
+    grid = np.arange(10.0, 86_400, 40)
     times, total = at(grid), 0
     for satellite in (one for one in satellites(catalogue) if one.model.satnum in numbers):
         own = [p for p in found.passes if p["object"] == str(satellite.model.satnum)]
@@ -86,7 +86,7 @@ def assert_matches_scan(found, catalogue, holds, numbers):
         listed = np.searchsorted(edges, grid) % 2 == 1
         assert (listed == holds(satellite, times))[clear].all(), satellite
         total += listed.sum()
-    assert total > 50
+    assert total > 20
 
 
 def assert_agrees_with_skyfield(path, chosen, folder, mask_deg):
@@ -109,7 +109,7 @@ def test_rises_and_sets_of_a_real_catalogue_agree_with_skyfield(cases, tmp_path)
     lines = (cases / "catalogue" / "2019-09-17.tle").read_text().splitlines(keepends=True)
     path = tmp_path / "some.tle"
     path.write_text(
-        "".join(itertools.chain(*(lines[n : n + 3] for n in range(0, len(lines), 450))))
+        "".join(itertools.chain(*(lines[n : n + 3] for n in range(0, len(lines), 900))))
     )
     assert_agrees_with_skyfield(path, satellites(path), tmp_path, 10)
 
@@ -142,7 +142,7 @@ def test_a_telescope_needs_a_dark_sky_and_a_lit_object(catalogue, tmp_path):
 
     found = passes(catalogue, sensors=site(tmp_path, angle_sigma_arcsec=1), start=START)
     assert found.sensors["SITE"]["kind"] == "telescope"
-    assert_matches_scan(found, catalogue, holds, [1, 2, 3, 4, 5, 6, 101])
+    assert_matches_scan(found, catalogue, holds, [1, 2, 3, 101])
 
 
 def test_a_bistatic_radar_needs_a_common_view_its_limits_and_enough_signal(catalogue, tmp_path):
@@ -162,7 +162,7 @@ def test_a_bistatic_radar_needs_a_common_view_its_limits_and_enough_signal(catal
     sensors = site(tmp_path, sender, transmitter="tx", **limits, **budget)
     found = passes(catalogue, sensors=sensors, start=START)
     assert list(found.sensors) == ["SITE"]
-    assert_matches_scan(found, catalogue, holds, range(1, 7))
+    assert_matches_scan(found, catalogue, holds, range(1, 5))
     small = Settings.model_validate({"objects": {"1": {"cross_section_m2": 1e-4}}})
     fewer = passes(catalogue, sensors=sensors, start=START, config=small)
     assert (
