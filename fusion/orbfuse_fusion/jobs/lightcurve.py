@@ -175,13 +175,13 @@ def _weight(verdict: Verdict) -> tuple[int, int]:
 
 
 def _for_spin(verdicts: Sequence[Verdict], ledger: Ledger) -> list[Verdict]:
-    """Return the longest optical curves that have a period."""
-    usable = [v for v in verdicts if v.period_s and v.curve.kind == "magnitude"]
+    """Return the longest optical curves that repeat."""
+    usable = [v for v in verdicts if v.state == "tumbling" and v.curve.kind == "magnitude"]
     if len({verdict.curve.object_id for verdict in verdicts}) > 1:
         cause, remedy = "A shape is of one object, and the tracking of several", "Give one's only"
         raise OrbfuseError("OBJECT_AMBIGUOUS", cause, remedy)
     if not usable:
-        cause = "No spin is fitted: that needs a curve of magnitudes that has a period"
+        cause = "No spin is fitted: that needs a curve of magnitudes that repeats"
         ledger.warn(Problem(reason="SPIN_NOT_FITTED", cause=cause))
     return sorted(usable, key=_weight, reverse=True)[:_MOST_SPIN_PASSES]
 
@@ -191,7 +191,7 @@ def _as_pass(verdict: Verdict) -> Pass:
     return Pass(
         view=curve.view,
         magnitudes=curve.normalised + curve.view.phase_mag(),
-        period_s=verdict.period_s or math.nan,
+        period_s=verdict.period_s or verdict.candidates_s[0],
         scatter_mag=verdict.scatter_mag or 0.0,
     )
 

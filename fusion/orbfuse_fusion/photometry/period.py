@@ -74,15 +74,16 @@ def trend_basis(seconds: Floats, pieces: Ints) -> Floats:
 
 def find_period(seconds: Floats, values: Floats, trend: Floats) -> Periodicity:
     """Fit a curve of magnitudes at ascending times, with the columns of its trend."""
-    curve = _Curve(seconds, values, trend)
-    grid, null = Periodogram(seconds), likeliest_noise(seconds, trend, curve.values)
+    grid = Periodogram(seconds)
+    curve = _Curve(seconds, values, trend, 2 * grid.highest_hz if grid.even else None)
+    null = likeliest_noise(seconds, trend, curve.values)
     flat = null.regress(trend, curve.values)[1]
     starts = grid.candidates(flat, null.weigh(flat), curve.lowest_hz) or [curve.lowest_hz]
     trials = [curve.polished(hertz, null) for hertz in starts]
     noise = curve.noise_of(min(trials, key=_criterion), null)
     trials = [curve.polished(trial.hertz, noise) for trial in trials]
-    trials = [trial for trial in trials if trial.hertz <= 1.001 * grid.highest_hz] or trials
-    best = curve.lengthened(min(trials, key=_criterion), noise)
+    trials = [trial for trial in trials if curve.is_resolved(trial, noise, grid)] or trials
+    best = curve.lengthened(curve.shortest_of_best(trials), noise)
     noise = curve.noise_of(best, noise)
     best = curve.polished(best.hertz, noise, best.harmonics)
 
@@ -96,15 +97,14 @@ def find_period(seconds: Floats, values: Floats, trend: Floats) -> Periodicity:
     humps = cycles * (1 + np.argmax(amplitudes))
     thirds = np.array_split(np.arange(len(values)), 3)
     repeats = all(seen[rows] @ wave[rows] > 0.25 * wave[rows] @ wave[rows] for rows in thirds)
-    # Near a fraction of the sampling rate, the aliases of harmonics can draw any slow change.
-    resolved = amplitudes[: max(1, int(grid.highest_hz / best.hertz))]
-    sigma_hz = math.hypot(curve.step(best, noise)[1], curve.wander_hz(best, noise))
+    unsteady_hz = max(curve.wander_hz(best, noise), curve.discord_hz(best, noise))
+    sigma_hz = math.hypot(curve.step(best, noise)[1], unsteady_hz)
     return Periodicity(
         period_s=1 / float(best.hertz),
         sigma_s=sigma_hz / best.hertz**2,
         harmonics=best.harmonics,
         false_alarm=chance,
-        repeats=repeats and bool(resolved @ resolved > 0.05 * amplitudes @ amplitudes),
+        repeats=repeats and curve.is_resolved(best, noise, grid),
         enough_cycles=bool(
             cycles >= LEAST_CYCLES
             and (humps >= _SURE_HUMPS or (white and cycles >= 3 and len(values) >= 60))
@@ -128,7 +128,8 @@ def _fractions_s(
         lines = orders[others > 0.5 * others.max(), None]
         high = times * np.arange(rate / 2 // times + 1, 11)
         misses = np.abs(_folded(lines, rate) - _folded(high, rate)).min(axis=1, initial=np.inf)
-        if amplitudes[times - 1] > 0.15 * amplitudes.max() and (misses * cycles < 1.5).all():
+        sharp = np.sum(amplitudes[times - 1 :: times] > 0.15 * amplitudes.max()) > 1
+        if sharp and (misses * cycles < 1.5).all():
             found.append(1 / (times * best.hertz))
     return tuple(found)
 
@@ -144,7 +145,10 @@ def _criterion(trial: _Trial) -> float:
 class _Curve:
     """A curve with its trend's columns. Lone wild values are drawn in, since noise is Gaussian."""
 
-    def __init__(self, seconds: Floats, values: Floats, trend: Floats) -> None:
+    def __init__(
+        self, seconds: Floats, values: Floats, trend: Floats, rate_hz: float | None
+    ) -> None:
+        self.rate_hz = rate_hz
         self.seconds, self.trend = seconds - seconds.mean(), trend
         self.span, self.free = float(np.ptp(seconds)), len(values) - trend.shape[1]
         # Periods too long to be reported still compete, lest a fraction of one be taken for it.
@@ -179,7 +183,16 @@ class _Curve:
         return np.asarray(self.free * np.log(squares) + self.price * np.arange(len(squares)))
 
     def trial(self, hertz: float, noise: Noise, least: int = 1) -> _Trial:
-        criteria = self.criteria(self.trend, self.waves(hertz, self.most), noise)
+        most = self.most
+        if self.rate_hz:
+            # Stop at a harmonic whose alias falls on a lower one: the pair could draw any drift.
+            lines = _folded(np.arange(most + 1) * hertz, self.rate_hz) * self.span
+            clashes = np.tril(np.abs(lines[:, None] - lines) < 1, -1).any(axis=1)
+            most = max(1, int(np.argmax(np.append(clashes, True))) - 1)
+        criteria, least = (
+            self.criteria(self.trend, self.waves(hertz, most), noise),
+            min(least, most),
+        )
         count = least + int(np.argmin(criteria[least:]))
         return _Trial(float(criteria[count]), hertz, count)
 
@@ -205,6 +218,12 @@ class _Curve:
         terms, residuals = noise.regress(design, self.values)
         wave = design[:, -count:] @ terms[-count:]
         return wave, residuals, np.hypot(*terms[-count:].reshape(-1, 2).T)
+
+    def is_resolved(self, trial: _Trial, noise: Noise, grid: Periodogram) -> bool:
+        """Tell whether the wave is more than the aliases of its harmonics."""
+        powers = self.fit(trial, noise)[2] ** 2
+        below = powers[: int(1.001 * grid.highest_hz / trial.hertz)]
+        return bool(below.sum() > 0.05 * powers.sum())
 
     def noise_of(self, trial: _Trial, noise: Noise) -> Noise:
         design = np.column_stack([self.trend, self.fit(trial, noise)[0]])
@@ -235,10 +254,33 @@ class _Curve:
             return 0.0
         steps = []
         for rows in np.array_split(np.arange(len(self.values)), 3):
-            part = _Curve(self.seconds[rows], self.values[rows], self.trend[rows])
+            part = _Curve(self.seconds[rows], self.values[rows], self.trend[rows], None)
             steps.append(part.step(trial, Noise(part.seconds, *noise.parameters)))
         shifts, sigmas = np.array(steps).T
         return math.sqrt(max(0, shifts.var(ddof=1) - 3 * np.mean(sigmas**2)))
+
+    def discord_hz(self, trial: _Trial, noise: Noise) -> float:
+        """Return by how much the harmonics disagree on the frequency, as when the wave changes."""
+        design, count = self.design(trial), 2 * trial.harmonics
+        terms, residuals = noise.regress(design, self.values)
+        lines = design[:, -count:].copy().view(complex) * terms[-count:].view(complex).conj()
+        slopes = -math.tau * np.outer(self.seconds, range(1, trial.harmonics + 1)) * lines.imag
+        weighed = noise.weigh(slopes)
+        information = np.sum(slopes * weighed, axis=0) + 1e-30
+        variance = residuals @ noise.weigh(residuals) / (self.free - count)
+        excess = (residuals @ weighed / information) ** 2 - 2 * variance / information
+        return math.sqrt(max(0, np.average(excess, weights=np.abs(lines[0]) ** 2 + 1e-30)))
+
+    def shortest_of_best(self, trials: list[_Trial]) -> _Trial:
+        """Return the best trial, or a fraction of its period that is not decisively worse."""
+        best = min(trials, key=_criterion)
+        near = [trial for trial in trials if trial.criterion < best.criterion + _DECISIVE]
+        return max((t for t in near if self.in_step(t.hertz, best.hertz)), key=lambda t: t.hertz)
+
+    def in_step(self, one_hz: float, other_hz: float) -> bool:
+        """Tell whether one frequency is a multiple of the other."""
+        low, high = sorted((one_hz, other_hz))
+        return abs(high - round(high / low) * low) * self.span < 0.5
 
     def lengthened(self, trial: _Trial, noise: Noise) -> _Trial:
         """Take a multiple of the period while the lines that only it explains are decisive."""
@@ -257,9 +299,8 @@ class _Curve:
 
     def rivals_s(self, best: _Trial, trials: list[_Trial], noise: Noise) -> tuple[float, ...]:
         kept, limit = [best.hertz], self.trial(best.hertz, noise).criterion + _DECISIVE
-        for trial in sorted(trials, key=_criterion):
-            pairs = [sorted((trial.hertz, hertz)) for hertz in kept]
-            apart = all(abs(b - round(b / a) * a) * self.span > 0.5 for a, b in pairs)
+        for trial in sorted(trials, key=lambda trial: -trial.hertz):
+            apart = not any(self.in_step(trial.hertz, hertz) for hertz in kept)
             if apart and self.trial(trial.hertz, noise).criterion < limit:
                 kept.append(trial.hertz)
         return tuple(1 / hertz for hertz in kept[1:])

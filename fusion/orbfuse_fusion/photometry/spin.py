@@ -79,7 +79,8 @@ def fit_spin(shape: Shape, passes: Sequence[Pass]) -> SpinFit:
     rough = sorted((_Solution(coarse, *start, 12) for start in _starts(coarse)), key=_cost)
     starts = [one.start for one in _distinct(rough)[:8] if one.cost < 4 * rough[0].cost]
     found = sorted((_Solution(fine, *start, 30) for start in starts), key=_cost)
-    found += [_Solution(fine, *start, 30) for start in _mirrors(found[0], coarse)]
+    leaders = [one for one in _distinct(found)[:3] if one.cost < 2 * found[0].cost]
+    found += [_Solution(fine, *start, 20) for one in leaders for start in _mirrors(one, coarse)]
     found.sort(key=_cost)
 
     best, modelled = found[0], []

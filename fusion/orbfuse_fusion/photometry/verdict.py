@@ -57,8 +57,8 @@ def judge(curve: Curve, settings: LightCurveSettings) -> Verdict:
     plain = Verdict(
         curve=curve, state="unknown", reason="", trend_mag=trend, scatter_mag=scatter, fit=fit
     )
-    significant = fit.false_alarm <= settings.false_alarm and fit.wave.std() > _LEAST_WAVE_MAG
-    if significant and fit.repeats and fit.enough_cycles:
+    significant = _is_significant(fit, settings.false_alarm)
+    if significant and fit.enough_cycles:
         return _periodic(plain, fit, values)
 
     span_s, sight = seconds[-1], curve.view.to_site
@@ -66,7 +66,10 @@ def judge(curve: Curve, settings: LightCurveSettings) -> Verdict:
     steady = scatter <= settings.stable_scatter_mag
     steady &= np.ptp(trend) <= _STEADY_MAG + _STEADY_MAG_DEG * turned_deg
     searched = f"between {1 / fit.grid.highest_hz:.3g} and {span_s / LEAST_CYCLES:.3g} s"
-    if significant and fit.repeats and np.ptp(fit.wave) > settings.stable_scatter_mag:
+    if not steady and (candidates_s := _periods_of_halves(curve, values, settings.false_alarm)):
+        reason = "Only a part of the curve repeats, so its period is given as a candidate."
+        return replace(plain, state="tumbling", reason=reason, candidates_s=candidates_s)
+    if significant and np.ptp(fit.wave) > settings.stable_scatter_mag:
         reason = (
             f"The curve is too short: its {span_s:.3g} s show too few cycles to tell a period "
             "from a fraction of one. Observe for at least three whole turns."
@@ -85,6 +88,23 @@ def judge(curve: Curve, settings: LightCurveSettings) -> Verdict:
     else:
         return replace(plain, state="stable", reason=f"Steady, with no period {searched}.")
     return replace(plain, reason=reason)
+
+
+def _is_significant(fit: Periodicity, false_alarm: float) -> bool:
+    return bool(fit.false_alarm <= false_alarm and fit.repeats and fit.wave.std() > _LEAST_WAVE_MAG)
+
+
+def _periods_of_halves(curve: Curve, values: Floats, false_alarm: float) -> tuple[float, ...]:
+    """Look in each half alone, since a new aspect can change a wave beyond recognition."""
+    found = []
+    for rows in np.array_split(np.arange(len(values)), 2):
+        seconds = curve.view.seconds[rows]
+        basis = trend_basis(seconds, curve.pieces[rows])
+        if len(rows) >= 3 * LEAST_SAMPLES + basis.shape[1]:
+            fit = find_period(seconds, values[rows], basis)
+            if _is_significant(fit, false_alarm / 10) and fit.enough_cycles:
+                found.append(fit.period_s)
+    return tuple(found)
 
 
 def _periodic(plain: Verdict, fit: Periodicity, values: Floats) -> Verdict:
