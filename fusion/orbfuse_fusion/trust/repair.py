@@ -25,6 +25,9 @@ from orbfuse_fusion.trust.trials import Trial, of_sensor
 
 # What a remedy must take off -2 ln(likelihood), its own Occam factor included.
 _LEAST_GAIN = {Promotion: 20.0, Step: 22.0, Noise: 25.0, Blunder: 10.0, Manoeuvre: 30.0}
+# A bias seen on one object may only be soaking up the errors of its forces. And of two biases that
+# fit alike, the clock's is the likelier.
+_ONE_OBJECT_PRICE, _ANGLE_PRICE = 25.0, 5.0
 # So many of each kind go on from the trial of one object to that of the group, if they gain there
 # half as much as the best, give or take this.
 _SHORTLIST = {Promotion: 2, Step: 3, Noise: 1, Blunder: 1, Manoeuvre: 2}
@@ -89,6 +92,7 @@ class _Repair:
         self.group, self._sensors, self._trust = group, sensors, trust
         self._calibrating, self._checkpoint_tai_ns = calibrating, checkpoint_tai_ns
         self.remedies: list[Remedy] = []
+        self._referenced = {member.id for member in group.members if member.reference}
         self._cause_of: dict[Remedy, int] = {}
         self._dismissed: set[tuple[object, ...]] = set()
         self._patience = _PATIENCE + _PATIENCE_AN_OBJECT * len(group.members)
@@ -191,11 +195,17 @@ class _Repair:
         base = min(trial.cost(), _HOPELESS) if fresh else 0.0
         return {remedy: base - trial.cost(remedy) - self._price(remedy) for remedy in fresh}
 
-    @staticmethod
-    def _price(remedy: Remedy) -> float:
-        """Return what a remedy must gain. Clocks go wrong more often than angles do."""
-        of_angles = isinstance(remedy, Promotion | Step) and remedy.kind >= BiasKind.ANGLE_1
-        return _LEAST_GAIN[type(remedy)] + 5.0 * of_angles
+    def _price(self, remedy: Remedy) -> float:
+        """Return what a remedy must gain."""
+        price = _LEAST_GAIN[type(remedy)]
+        if isinstance(remedy, Promotion | Step):
+            table = self.group.table
+            seen = np.unique(table.object[of_sensor(table, remedy.sensor)]).tolist()
+            if len(seen) == 1 and table.object_ids[seen[0]] not in self._referenced:
+                price += _ONE_OBJECT_PRICE
+            if remedy.kind >= BiasKind.ANGLE_1:
+                price += _ANGLE_PRICE
+        return price
 
     def _is_witnessed(self, step: Step) -> bool:
         """Tell whether anything but one sensor's view of one object follows a step.
@@ -205,11 +215,10 @@ class _Repair:
         table, own = self.group.table, of_sensor(self.group.table, step.sensor)
         later = table.tai_ns >= step.tai_ns
         objects = np.unique(table.object[later & own])
-        referenced = {member.id for member in self.group.members if member.reference}
         return (
             len(objects) > 1
             or bool((later & ~own & np.isin(table.object, objects)).any())
-            or any(table.object_ids[index] in referenced for index in objects)
+            or any(table.object_ids[index] in self._referenced for index in objects)
         )
 
     def _as_exclusion(self, remedy: Promotion | Step) -> Blunder:

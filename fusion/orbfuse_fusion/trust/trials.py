@@ -141,13 +141,13 @@ class Trial:
             return None
         lagged = np.searchsorted(earlier, earlier[-1] - _LAGS * member.motion.step_ns, "right")
         firsts = np.unique(earlier[np.maximum(lagged - 1, 0)]).tolist()
-        widest = self._sized(firsts[0], sure, lasting=False).burn
+        sized = self._sized(firsts[-1], sure, lasting=False).burn
         # The first doubtful points may be chance, so no span ends before the track that is sure.
         track = self.group.table.track
         late = max(onset, int(tai_ns[member.rows[track[member.rows] == track[sure_row]][0]]))
         spans = {*((first, sure) for first in firsts), *((first, late) for first in firsts[-2:])}
         options = [
-            Manoeuvre(replace(widest, first_tai_ns=a, last_tai_ns=b))
+            Manoeuvre(replace(sized, first_tai_ns=a, last_tai_ns=b))
             for a, b in sorted(spans, key=lambda span: span[0] - span[1])
         ]
         # A span that misses the burn leaves a wrong orbit with a small sigma, so take a wide one.
@@ -159,8 +159,11 @@ class Trial:
         return self._sized(self.group.members[0].beginning.tai_ns, last_tai_ns, lasting=True)
 
     def _sized(self, first_tai_ns: int, last_tai_ns: int, lasting: bool) -> Manoeuvre:
-        """Try ever smaller sigmas for a span, until they fit worse."""
+        """Try ever smaller sigmas for a span, until one helps and the next helps less."""
         largest = self.group.settings.largest_manoeuvre_m_s / (10 if lasting else 1)
+        # A burn drifts along the track at three times its size; a filter can follow only so far.
+        radius_m = float(np.linalg.norm(self.group.members[0].motion.first_state[:3]))
+        largest = min(largest, radius_m / 3e-9 / (last_tai_ns - first_tai_ns) / 2)
         span = Burn(
             object_id=self.group.members[0].id,
             first_tai_ns=first_tai_ns,
@@ -168,8 +171,10 @@ class Trial:
             sigma_m_s=largest,
         )
         options = [Manoeuvre(replace(span, sigma_m_s=largest * s), lasting) for s in _BURN_SHARES]
-        steps = pairwise(options)
-        return next((one for one, less in steps if self.cost(less) > self.cost(one)), options[-1])
+        for one, smaller in pairwise(options):
+            if self.cost(one) < min(self.cost(smaller), self.cost()):
+                return one
+        return min(options, key=self.cost)
 
 
 def of_sensor(table: Measurements, sensor_id: str) -> Bools:

@@ -14,7 +14,7 @@ from scipy.special import chdtri
 from orbfuse_ccsds.errors import OrbfuseError, Problem
 from orbfuse_fusion.arrays import Floats, Ints
 from orbfuse_fusion.errors import PropagationError
-from orbfuse_fusion.estimation.uskf import kernels
+from orbfuse_fusion.estimation.uskf import algebra, kernels
 from orbfuse_fusion.estimation.uskf.calibration import EVER, KINDS, Calibration
 from orbfuse_fusion.estimation.uskf.checkpoint import Checkpoint
 from orbfuse_fusion.estimation.uskf.group import Group, Member
@@ -25,6 +25,7 @@ from orbfuse_fusion.estimation.uskf.tape import Tape
 from orbfuse_fusion.measurements.model import residual_lanes
 
 _POSITIONS = np.eye(3, LOCAL)
+_OPENING_ROWS, _OPENING_GATE = 3, 4.0
 
 
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False)
@@ -69,6 +70,7 @@ class Progress:
     guided_tai_ns: int
     burns: list[Burn]
     step: int = -1
+    sightings: int = 0
     pending_s4: float = 0.0
     legs: list[tuple[int, int, Floats, Leg]] = field(default_factory=list)
     surprises: list[int] = field(default_factory=list)
@@ -251,7 +253,7 @@ class Run:
     def _predicted_covariance(self, progress: Progress, leg: Leg) -> Floats:
         block = slice(progress.start, progress.start + BLOCK)
         total = np.zeros((BLOCK, BLOCK))
-        kernels.add_mapped(
+        algebra.add_mapped(
             total, leg.transitions[-1], self.covariance[block, block] + leg.gathered[-1]
         )
         return total
@@ -280,7 +282,7 @@ class Run:
         spread = self._predicted_covariance(progress, leg) + leg.scatter
         variance = spread[:3, :3] + reference.covariance_m2[point]
         variance += 1e-11 * np.trace(variance) * _POSITIONS[:, :3]
-        if miss @ kernels.inverse(variance) @ miss <= self._gates[3]:
+        if miss @ algebra.inverse(variance) @ miss <= self._gates[3]:
             return None
         return Burn(
             object_id=progress.member.id,
@@ -331,6 +333,10 @@ class Run:
         )
         gate = -1.0 if self.left_out[row] else self._gates[size]
         doubted = guided and bool(self._doubted[row])
+        if guided and not doubted and progress.sightings < _OPENING_ROWS:
+            # The guide vouches for these, so a miss is the prior's, and must not shut them out.
+            gate *= _OPENING_GATE
+        progress.sightings += 1
         self._correct(step, places, size, self._design, self._noise, gate, doubted)
 
     def _pin(self, step: int, progress: Progress, point: int, places: Ints) -> None:

@@ -17,7 +17,8 @@ import numpy as np
 
 from orbfuse_fusion.arrays import Floats, Ints
 from orbfuse_fusion.compiled import kernel
-from orbfuse_fusion.estimation.uskf.kernels import BLOCK, LOCAL, inverse, map_block
+from orbfuse_fusion.estimation.uskf.algebra import inverse, map_block
+from orbfuse_fusion.estimation.uskf.kernels import BLOCK, LOCAL
 from orbfuse_fusion.estimation.uskf.tape import Tape
 
 # The kicks of a step: the object's noise, the biases' wander, and Schmidt's.
