@@ -111,7 +111,9 @@ def _format_of(text: str, log: Log) -> str:
         return "xml"
     if re.match(r"\[\s*[\[{\]]|\{\s*[\"}]", head):
         return "json"
-    for line in head.split("\n")[:_HEAD_LINES]:
+    # A page, such as a report, may quote a TLE.
+    is_page = re.match(r"<!doctype html|<html", head, re.IGNORECASE)
+    for line in [] if is_page else head.split("\n")[:_HEAD_LINES]:
         for form, sign in _SIGNS.items():
             if sign.match(line[:1000].strip()):
                 return form

@@ -3,24 +3,24 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from orbfuse_ccsds import Message, Oem, OrbfuseError, Problem, Rdm
 from orbfuse_fusion.dynamics.environment import Environment
 from orbfuse_fusion.earth.time import DAY_NS, format_utc
-from orbfuse_fusion.estimation.inputs import Identity
+from orbfuse_fusion.estimation.inputs import Identity, Prior
 from orbfuse_fusion.exchange.catalogue import Catalogue
 from orbfuse_fusion.exchange.epochs import time_of
 from orbfuse_fusion.exchange.settings import ObjectSettings
 from orbfuse_fusion.jobs.propagate import chosen_object
 from orbfuse_fusion.jobs.settings import Settings
-from orbfuse_fusion.reentry.history import Sample, recent_samples
+from orbfuse_fusion.reentry.history import LAST_REVOLUTION, Sample, recent_samples
 from orbfuse_fusion.reentry.message import to_rdm
-from orbfuse_fusion.reentry.prediction import LEAST_ORBITS, Prediction, predict
+from orbfuse_fusion.reentry.prediction import GIVEN_SIGMA, Prediction, predict
 
-NO_LIMIT_NS = 2**62
+_NO_LIMIT_NS = 2**62
 # The re-entries that EU SST's service follows (Vellutini et al. 2019).
 _LARGE_M2, _HEAVY_KG = 1.0, 2000.0
 _ROCKET_BODY = re.compile(r"(?!.*\bDEB\b).*\bR/B\b", re.IGNORECASE)
@@ -53,19 +53,14 @@ def reentry(
     warnings: Sequence[Problem] = (),
 ) -> Reentry:
     """Predict from an object's orbits, with no orbit or space weather later than a time."""
-    earth, until = environment.earth, NO_LIMIT_NS if until_tai_ns is None else until_tai_ns
+    earth, until = environment.earth, _NO_LIMIT_NS if until_tai_ns is None else until_tai_ns
     if until_tai_ns is not None:
         earth = replace(earth, space_weather=earth.space_weather.known_at(until))
     catalogue = Catalogue(messages, settings.objects, earth)
     name = chosen_object(catalogue, label)
-    # What an ephemeris holds after it was made is a prediction, and says nothing of the decay.
-    made = [
-        time_of(message.header.creation_date, "UTC") if message.header.creation_date else until
-        for message in messages
-        if isinstance(message, Oem)
-    ]
-    history = catalogue.history(name, until, min(max(made, default=until), until))
-    samples = recent_samples(history, settings.reentry.fit_days)
+    samples = recent_samples(
+        past_orbits(catalogue, messages, name, until), settings.reentry.fit_days
+    )
     if not samples:
         when = "" if until_tai_ns is None else f" up to {format_utc(until, 0)}"
         why = f": {catalogue.warnings[0].cause}" if catalogue.warnings else ""
@@ -80,6 +75,16 @@ def reentry(
         until_tai_ns=until_tai_ns,
         warnings=[*warnings, *catalogue.warnings],
     )
+
+
+def past_orbits(
+    catalogue: Catalogue, messages: Sequence[Message], name: str, until_tai_ns: int = _NO_LIMIT_NS
+) -> Iterator[Prior]:
+    """Return an object's orbits up to a time, in the order that `recent_samples` takes."""
+    # What an ephemeris holds after it was made is a prediction, and says nothing of the decay.
+    dates = [message.header.creation_date for message in messages if isinstance(message, Oem)]
+    made = max((time_of(date, "UTC") for date in dates if date), default=until_tai_ns)
+    return catalogue.history(name, until_tai_ns, min(made, until_tai_ns))
 
 
 def from_samples(
@@ -172,11 +177,11 @@ def _doubts(found: Prediction, until_tai_ns: int | None) -> list[Problem]:
     for why, count in Counter(why for _, why in found.dropped).items():
         cause = f"{count} orbit{' is' if count == 1 else 's are each'} left out because {why}"
         doubts.append(Problem(reason="ORBITS_DROPPED", cause=cause))
-    if found.dropped and found.dropped[-1][0].tai_ns > last:
+    if any(sample.tai_ns > last and why != LAST_REVOLUTION for sample, why in found.dropped):
         cause = f"The newest orbit is left out, so the prediction starts at {format_utc(last, 0)}"
         remedy = "If the object has manoeuvred since, run again when there are more orbits"
         doubts.append(Problem(reason="NEWEST_DROPPED", cause=cause, remedy=remedy))
-    if len(decay.samples) < LEAST_ORBITS:
+    if decay.prior_sigma == GIVEN_SIGMA:
         cause = "The decay is not measured, so the lifetime rests on the given mass and drag area"
         remedy = "For a narrower window, add earlier element sets or the fused OEM"
         doubts.append(Problem(reason="DECAY_UNMEASURED", cause=cause, remedy=remedy))

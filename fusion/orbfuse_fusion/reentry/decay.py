@@ -16,8 +16,7 @@ from orbfuse_ccsds import OrbfuseError
 from orbfuse_fusion.arrays import Floats
 from orbfuse_fusion.dynamics.environment import Environment
 from orbfuse_fusion.earth.time import DAY_NS
-from orbfuse_fusion.estimation.chart import SIZE, Chart
-from orbfuse_fusion.reentry.descent import Descent, with_perigee
+from orbfuse_fusion.reentry.descent import Descent, with_perigee, with_size
 from orbfuse_fusion.reentry.history import Dropped, Sample, size_m
 
 # The sigma of z and its memory in days: storms and attitude, then the model's slow errors.
@@ -102,9 +101,9 @@ def _converged(
     samples: Sequence[Sample], environment: Environment, drag: float, guess: float, sigma: float
 ) -> Decay:
     """Gauss-Newton on the latest size and the logarithm of CdA/m."""
-    chart, offset_m, decay = Chart(samples[-1].prior.state), 0.0, None
+    offset_m, decay = 0.0, None
     for _ in range(_MOST_STEPS):
-        tried = _regression(samples, environment, chart, offset_m, drag, guess, sigma)
+        tried = _regression(samples, environment, offset_m, drag, guess, sigma)
         if tried is None:
             # Flown backwards, too much drag throws an orbit out.
             drag /= 2
@@ -125,15 +124,14 @@ def _converged(
 def _regression(
     samples: Sequence[Sample],
     environment: Environment,
-    chart: Chart,
     offset_m: float,
     drag: float,
     guess: float,
     sigma: float,
 ) -> Decay | None:
     last = samples[-1]
-    state, larger = chart.states(np.outer([offset_m, offset_m + _NUDGE_M], np.eye(6)[SIZE]))
-    states = np.array([state, state, larger, with_perigee(state, _NUDGE_M)])
+    state = with_size(last.prior.state, offset_m)
+    states = np.array([state, state, with_size(state, _NUDGE_M), with_perigee(state, _NUDGE_M)])
     drags = drag * np.exp([0, _NUDGE_LOG, 0, 0])
     sizes = _sizes_m(
         Descent(environment, last.prior.body, last.tai_ns, states, drags, 50e3), samples

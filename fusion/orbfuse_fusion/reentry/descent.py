@@ -4,7 +4,7 @@ import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import i0e
+from scipy.special import i0e, i1e
 
 from orbfuse_fusion.arrays import Floats, Ints
 from orbfuse_fusion.dynamics.atmosphere import density_kg_m3
@@ -19,6 +19,7 @@ from orbfuse_fusion.errors import PropagationError
 # Finer forces than these move a lifetime by under a thousandth.
 _COARSE = {"gravity_degree": 16, "tolerance_m": 1.0, "tides": False, "relativity": False}
 _AIRLESS_M, _DENSE_M = 1000e3, 100e3
+_TYPICAL_SCALE_HEIGHT_M = 30e3
 # A rough lifetime may be this many times too long.
 ROUGH_MARGIN = 3.0
 
@@ -81,6 +82,16 @@ def coarse(environment: Environment) -> Environment:
     changes = {name: new for name, new in changes.items() if name not in forces.model_fields_set}
     forces = forces.model_copy(update=changes | {"drag": True})
     return dataclasses.replace(environment, forces=forces)
+
+
+def with_size(state: Floats, added_m: float) -> Floats:
+    """Return a state moved as drag would: a round orbit all round, a long one at its apogee."""
+    elements = to_keplerian(state)
+    reach_m = elements[0] * elements[1]
+    z = reach_m / _TYPICAL_SCALE_HEIGHT_M
+    elements[0] += added_m
+    elements[1] = (reach_m + added_m * i1e(z) / i0e(z)) / elements[0]
+    return from_keplerian(elements)
 
 
 def with_perigee(state: Floats, raised_m: float) -> Floats:

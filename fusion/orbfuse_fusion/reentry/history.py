@@ -15,7 +15,7 @@ from orbfuse_fusion.estimation.default_uncertainty import offset_covariance
 from orbfuse_fusion.estimation.inputs import Prior
 
 # A sparse history is read further back than asked, until it has this many orbits.
-WANTED, LONGEST_DAYS = 6, 90
+_WANTED, _LONGEST_DAYS = 6, 90
 _MOST_SAMPLES = 200
 _EPHEMERIS_STEP_NS = DAY_NS // 8
 _LEAST_SIGMA_M = 50.0
@@ -23,6 +23,7 @@ _LEAST_SIGMA_M = 50.0
 _ECCENTRIC_SIGMA_M = 3000.0
 # The catalogue closes a history with a token set at about 100 km, which no fit has made.
 _LAST_REVOLUTION_M = 120e3
+LAST_REVOLUTION = "it lies in the last revolution"
 _NEIGHBOURS = 6
 _SHAPE_TOLERANCE_M, _TILT_TOLERANCE_RAD = 5e3, np.radians(0.1)
 
@@ -79,7 +80,7 @@ def recent_samples(priors: Iterable[Prior], days: float) -> list[Sample]:
     found: list[Sample] = []
     for prior in priors:
         age_days = (max((s.tai_ns for s in found), default=0) - prior.epoch_tai_ns) / DAY_NS
-        if found and age_days > (days if len(found) >= WANTED else LONGEST_DAYS):
+        if found and age_days > (days if len(found) >= _WANTED else _LONGEST_DAYS):
             break
         for one in _states_of(prior, days):
             twins = [s for s in found if abs(s.tai_ns - one.epoch_tai_ns) < s.period_ns / 2]
@@ -93,7 +94,7 @@ def recent_samples(priors: Iterable[Prior], days: float) -> list[Sample]:
     found = [
         sample
         for count, sample in enumerate(found)
-        if found[0].tai_ns - sample.tai_ns <= (days if count >= WANTED else LONGEST_DAYS) * DAY_NS
+        if found[0].tai_ns - sample.tai_ns <= (days if count >= _WANTED else _LONGEST_DAYS) * DAY_NS
     ]
     return found[:: len(found) // _MOST_SAMPLES + 1][::-1]
 
@@ -107,7 +108,7 @@ def screened(samples: Sequence[Sample]) -> tuple[list[Sample], list[Dropped]]:
 
 def _fault(sample: Sample, sets: Sequence[Sample]) -> str:
     if sample.size_m + sample.reach_m < EARTH_RADIUS_M + _LAST_REVOLUTION_M:
-        return "it lies in the last revolution"
+        return LAST_REVOLUTION
     near = sorted(sets, key=lambda other: abs(other.tai_ns - sample.tai_ns))[1 : _NEIGHBOURS + 1]
     if len(near) < _NEIGHBOURS // 2:
         return ""

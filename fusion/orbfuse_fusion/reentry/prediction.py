@@ -12,16 +12,22 @@ from orbfuse_fusion.dynamics.body import DEFAULT_DRAG_M2_KG
 from orbfuse_fusion.dynamics.environment import Environment
 from orbfuse_fusion.earth.sites import geodetic
 from orbfuse_fusion.earth.time import DAY_NS, ORIGIN_MJD, SECOND_NS
-from orbfuse_fusion.estimation.chart import SIZE, Chart
 from orbfuse_fusion.estimation.default_uncertainty import coefficient_priors
 from orbfuse_fusion.reentry.decay import Decay, fit_decay
-from orbfuse_fusion.reentry.descent import ROUGH_MARGIN, Descent, coarse, may_fall, with_perigee
+from orbfuse_fusion.reentry.descent import (
+    ROUGH_MARGIN,
+    Descent,
+    coarse,
+    may_fall,
+    with_perigee,
+    with_size,
+)
 from orbfuse_fusion.reentry.history import Dropped, Sample, screened
 from orbfuse_fusion.reentry.settings import ReentrySettings
 
-LEAST_ORBITS = 3
+_LEAST_ORBITS = 3
 # The sigma of ln CdA/m where an area and a mass are given, and where only B* hints at it.
-_GIVEN_SIGMA, _GUESSED_SIGMA = 0.35, 1.5
+GIVEN_SIGMA, _GUESSED_SIGMA = 0.35, 1.5
 # Errors of drag that no history shows: of the air and the flow lower down, and of the forecast
 # of space weather, which grows to its full size over some days.
 _LOWER_AIR_SIGMA = 0.05
@@ -76,19 +82,19 @@ class Prediction:
         )
 
 
-def drag_guess(samples: Sequence[Sample]) -> tuple[float, float]:
-    """Return CdA/m before any fit, and the sigma of its logarithm."""
+def _drag_guess(samples: Sequence[Sample]) -> tuple[float, bool]:
+    """Return CdA/m before any fit, and whether it was given."""
     if given := [s.prior.body.drag_m2_kg for s in samples if s.prior.body.drag_m2_kg]:
-        return given[-1], _GIVEN_SIGMA
+        return given[-1], True
     hints = [coefficient_priors(s.prior, s.prior.state)[0][1] for s in samples[-5:]]
-    return float(np.median(hints)) or DEFAULT_DRAG_M2_KG, _GUESSED_SIGMA
+    return float(np.median(hints)) or DEFAULT_DRAG_M2_KG, False
 
 
 def is_near(
     samples: Sequence[Sample], environment: Environment, days: float, margin: float
 ) -> bool:
     """Tell cheaply whether either of the latest orbits may end soon, under more drag than seems."""
-    drag = margin * drag_guess(samples)[0]
+    drag = margin * _drag_guess(samples)[0]
     return any(
         may_fall(environment, s.prior.body, s.tai_ns, s.prior.state, drag, days)
         for s in samples[-2:]
@@ -102,14 +108,7 @@ def predict(
     horizon_days, environment = settings.horizon_days, coarse(environment)
     if not is_near(samples, environment, horizon_days, ROUGH_MARGIN**2):
         return None
-    guess, guess_sigma = drag_guess(samples)
-    kept, dropped = screened(samples)
-    least = 1 if guess_sigma == _GIVEN_SIGMA else LEAST_ORBITS
-    _check_count(kept, dropped, least)
-    decay, strays = fit_decay(kept, environment, guess, guess_sigma)
-    dropped = sorted(dropped + strays, key=lambda fault: fault[0].tai_ns)
-    _check_count(decay.samples, dropped, least)
-
+    decay, dropped = _fitted(samples, environment)
     last, floor_m = decay.samples[-1], 1e3 * settings.altitude_km
     drags = np.array([decay.drag_m2_kg])
     first = Descent(environment, last.prior.body, last.tai_ns, decay.state[None], drags, floor_m)
@@ -128,7 +127,7 @@ def predict(
     pairs = np.log(np.minimum(days[1:], horizon_days) / centre).reshape(3, 2)
     early = float(np.linalg.norm(pairs.min(axis=1).clip(max=0)))
     late = float(np.linalg.norm(pairs.max(axis=1).clip(min=0)))
-    coefficient_sigma = min(decay.mean_z(decay.cell_days)[1], drag_sigma)
+    coefficient_sigma = min(decay.mean_z(decay.cell_days)[1], decay.prior_sigma, drag_sigma)
     if early + late > np.log(_WIDEST_RATIO):
         raise _too_loose(decay)
     by_drag, *by_orbit = np.abs(pairs).mean(axis=1) / reach
@@ -154,6 +153,19 @@ def predict(
     )
 
 
+def _fitted(samples: Sequence[Sample], environment: Environment) -> tuple[Decay, list[Dropped]]:
+    """Fit the decay. A given coefficient counts only where the history is less sure than it."""
+    (guess, given), (kept, dropped) = _drag_guess(samples), screened(samples)
+    least = 1 if given else _LEAST_ORBITS
+    _check_count(kept, dropped, least)
+    decay, strays = fit_decay(kept, environment, guess, _GUESSED_SIGMA)
+    if given and (len(kept) < _LEAST_ORBITS or decay.mean_z(decay.cell_days)[1] > GIVEN_SIGMA):
+        decay, strays = fit_decay(kept, environment, guess, GIVEN_SIGMA)
+    dropped = sorted(dropped + strays, key=lambda fault: fault[0].tai_ns)
+    _check_count(decay.samples, dropped, least)
+    return decay, dropped
+
+
 def _drag_ahead(decay: Decay, first: Descent, horizon_days: float) -> tuple[float, float]:
     """Return the mean of z over the remaining life, and its sigma."""
     days = min(float(first.lifetimes_days(horizon_days)[0]), horizon_days)
@@ -169,7 +181,7 @@ def _lanes(decay: Decay, nominal: Descent, reach: float, drag_sigma: float) -> D
     """Return the nominal lane, then a pair each for drag, size and perigee at the window's ends."""
     state, signs = decay.state, reach * np.array([-1.0, 1.0])
     raised_m = signs * decay.samples[-1].perigee_sigma_m
-    sized = Chart(state).states(np.outer(signs * decay.size()[1], np.eye(6)[SIZE]))
+    sized = [with_size(state, m) for m in signs * decay.size()[1]]
     states = np.array([state, state, state, *sized, *(with_perigee(state, m) for m in raised_m)])
     # The fit has made up for a wrong perigee with the coefficient.
     shifts = [0, *(signs * drag_sigma), 0, 0, *(raised_m * decay.drag_per_perigee_m)]
@@ -192,8 +204,8 @@ def _check_count(kept: Sequence[Sample], dropped: Sequence[Dropped], least: int)
             reason="HISTORY_TOO_SHORT",
             cause=f"The decay cannot be measured from {len(kept)} usable "
             f"orbit{'' if len(kept) == 1 else 's'}{why}",
-            remedy=f"Give at least {LEAST_ORBITS} element sets of different revolutions, over some "
-            "days, or an orbit with its mass and drag area",
+            remedy=f"Give at least {_LEAST_ORBITS} element sets of different revolutions, over "
+            "some days, or an orbit with its mass and drag area",
         )
 
 
