@@ -62,7 +62,7 @@ class Decay:
     @property
     def scatter(self) -> float:
         """How much more the sizes scatter than expected, and never less than one."""
-        chi_squared = self.misses_m @ self.weight @ self.misses_m
+        chi_squared = float(self.misses_m @ self.weight @ self.misses_m)
         return float(np.sqrt(max(chi_squared / max(len(self.samples) - 1, 1), 1.0)))
 
     def size(self) -> tuple[float, float]:
@@ -78,7 +78,7 @@ class Decay:
 
     def _posterior(self, mean: float, variance: float, cross: Floats) -> tuple[float, float]:
         gain = self.weight @ cross
-        sigma = np.sqrt(max(variance - gain @ cross, 0.0))
+        sigma = np.sqrt(max(variance - float(gain @ cross), 0.0))
         return float(mean + gain @ self.misses_m), float(self.scatter * sigma)
 
 
@@ -216,5 +216,5 @@ def _faults(decay: Decay) -> list[Dropped]:
             (s, "it precedes a jump, such as a manoeuvre") for s in samples[: jumps.argmax() + 2]
         ]
     if strays.max() > _STRAY_SIGMAS * usual:
-        return [(samples[strays.argmax()], "its size disagrees with the decay")]
+        return [(samples[int(strays.argmax())], "its size disagrees with the decay")]
     return []

@@ -52,7 +52,7 @@ class Sample:
     @property
     def period_ns(self) -> int:
         """The time of one revolution."""
-        return round(2e9 * np.pi * np.sqrt(self.size_m**3 / EARTH_GM_M3_S2))
+        return int(2e9 * np.pi * np.sqrt(self.size_m**3 / EARTH_GM_M3_S2))
 
 
 # A sample that was left out, and why.

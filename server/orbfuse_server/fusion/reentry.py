@@ -54,7 +54,7 @@ def _flagged(task: Task, data: ObjectData, product: Product) -> Product:
     return replace(
         product,
         reentry={key: found.summary[key] for key in _SHOWN if found.summary[key] is not None},
-        rdm=found.rdm and write(found.rdm).text,
+        rdm=write(found.rdm).text if found.rdm else None,
         warnings=[*product.warnings, *(w for w in found.warnings if w not in product.warnings)],
     )
 
