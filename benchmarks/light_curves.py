@@ -52,7 +52,7 @@ def tumblers(count, random):
             f"{name}, {period_s:.2f} s, {apparent_s:.2f} s{'?' * (not verdict.period_s)}; "
             f"{off_s / period_s:+.3%}, "
             f"{(spin.period_s - period_s) / spin.period_sigma_s:+.1f}; "
-            f"{math.degrees(off_rad):.2f} deg, {off_rad / spin.pole_sigma_rad:.1f}; "
+            f"{math.degrees(off_rad):.2f} deg, {off_rad / (spin.pole_sigma_rad or math.nan):.1f}; "
             f"{len(fit.solutions)}{'' if fit.explained else ', misfit'}",
             flush=True,
         )

@@ -226,7 +226,7 @@ def _spin_entry(spin: Spin, epoch_tai_ns: int) -> dict[str, Any]:
         "period_sigma_s": _rounded(spin.period_sigma_s, 2),
         "right_ascension_deg": round(right_ascension_deg % 360, 3),
         "declination_deg": round(declination_deg, 3),
-        "pole_sigma_deg": _rounded(math.degrees(spin.pole_sigma_rad), 2),
+        "pole_sigma_deg": spin.pole_sigma_rad and _rounded(math.degrees(spin.pole_sigma_rad), 2),
         "angle_deg": round(math.degrees(spin.angles_rad[0]), 3),
         "epoch": format_utc(epoch_tai_ns, 6),
         "rms_mag": _rounded(spin.rms_mag, 3),

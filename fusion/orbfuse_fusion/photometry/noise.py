@@ -43,7 +43,7 @@ class Noise:
         """Return the generalised least-squares coefficients and residuals."""
         weighed = self.weigh(design)
         coefficients = np.linalg.solve(ridged(weighed.T @ design), weighed.T @ values)
-        return coefficients, values - design @ coefficients
+        return np.asarray(coefficients), values - design @ coefficients
 
     def deviance(self, design: Floats, values: Floats) -> float:
         """Return -2 ln L of the best fit, up to a constant."""

@@ -134,8 +134,8 @@ def _fractions_s(
     return tuple(found)
 
 
-def _folded(frequencies: Floats | Ints, rate: float) -> Floats:
-    return np.abs((frequencies + rate / 2) % rate - rate / 2)
+def _folded(frequencies: np.ndarray, rate: float) -> Floats:
+    return np.asarray(np.abs((frequencies + rate / 2) % rate - rate / 2))
 
 
 def _criterion(trial: _Trial) -> float:

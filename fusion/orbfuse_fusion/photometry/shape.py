@@ -76,7 +76,7 @@ class Facet(Surface):
 
     def faces(self) -> Floats:
         """Return the outward normal times the area, shape (1, 3)."""
-        return self.area_m2 * np.array([self.normal])
+        return np.asarray(self.area_m2 * np.array([self.normal]))
 
 
 class SpinPlan(Section):

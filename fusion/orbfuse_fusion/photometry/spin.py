@@ -40,12 +40,12 @@ class Spin:
 
     Attributes:
         pole: A GCRF unit vector, about which the spin is right-handed.
-        pole_sigma_rad: Along the direction in which it is least sure.
+        pole_sigma_rad: Along the direction in which it is least sure; none for a misfit.
         angles_rad: The angle of turn at the first sample of each pass.
     """
 
     pole: Floats
-    pole_sigma_rad: float
+    pole_sigma_rad: float | None
     period_s: float
     period_sigma_s: float
     angles_rad: Floats
@@ -97,7 +97,7 @@ def fit_spin(shape: Shape, passes: Sequence[Pass]) -> SpinFit:
     variance = (best.cost + 1e-6 * count) / worth
     rivals = [one for one in found if one.cost - best.cost < _RIVAL_CHI2 * variance]
     return SpinFit(
-        solutions=[one.spin(variance) for one in _distinct(rivals)],
+        solutions=[one.spin(variance, explained) for one in _distinct(rivals)],
         explained=bool(explained),
         modelled=modelled,
     )
@@ -198,15 +198,18 @@ class _Solution:
         self.start = self.pole, self.rate, self.angles = placed(self._fit.x[:-count])
         self.cost = 2 * float(self._fit.cost)
 
-    def spin(self, variance: float) -> Spin:
+    def spin(self, variance: float, explained: bool) -> Spin:
         normal = self._fit.jac.T @ self._fit.jac / variance
         covariance = np.linalg.inv(normal + np.eye(len(normal)) / math.pi**2)
         middles_s = np.array([sample.middle_s for sample in self._samples])
+        pole_sigma_rad = math.sqrt(np.linalg.eigvalsh(covariance[:2, :2])[-1])
+        # With the pole in doubt, so is the line of sight's share in the rate: a quarter turn.
+        turn_sigma_rad = max(math.sqrt(covariance[2, 2]), 0 if explained else math.pi / 4)
         return Spin(
             pole=self.pole,
-            pole_sigma_rad=math.sqrt(np.linalg.eigvalsh(covariance[:2, :2])[-1]),
+            pole_sigma_rad=pole_sigma_rad if explained else None,
             period_s=math.tau / self.rate,
-            period_sigma_s=math.tau * math.sqrt(covariance[2, 2]) / self._reach_s / self.rate**2,
+            period_sigma_s=math.tau * turn_sigma_rad / self._reach_s / self.rate**2,
             angles_rad=(self.angles - self.rate * middles_s) % math.tau,
             rms_mag=float(np.sqrt(np.mean(self._fit.fun**2))),
         )

@@ -61,7 +61,8 @@ class View:
 
     def dimming_mag(self, extinction_mag: float) -> Floats:
         """Return how much fainter the object looks than from 1,000 km with no air."""
-        return 5 * np.log10(self.range_m / STANDARD_RANGE_M) + extinction_mag * self.air_mass
+        spreading = 5 * np.log10(self.range_m / STANDARD_RANGE_M)
+        return np.asarray(spreading + extinction_mag * self.air_mass)
 
     def phase_mag(self) -> Floats:
         """Return how much fainter a matt sphere looks than at a phase angle of 90 degrees."""

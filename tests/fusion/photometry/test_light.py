@@ -54,4 +54,14 @@ def test_a_symmetric_body_gives_its_whole_turn_and_a_wrong_shape_is_noticed():
     assert fit.explained
     assert math.acos(spin.pole @ POLE) < 3.5 * spin.pole_sigma_rad < 0.2
     assert abs(spin.period_s - 41) < 3.5 * spin.period_sigma_s < 0.41
-    assert not fit_spin(shape_of(facets=[{"normal": [1, 0, 0], "area_m2": 1}]), passes).explained
+    wrong = fit_spin(shape_of(facets=[{"normal": [1, 0, 0], "area_m2": 1}]), passes)
+    assert (wrong.explained, wrong.solutions[0].pole_sigma_rad) == (False, None)
+
+
+def test_one_aspect_leaves_several_poles_and_the_true_one_is_among_them():
+    box, view = shape_of(boxes=[{"size_m": [3, 2, 1]}]), view_at(np.arange(0, 4, 0.05))
+    values = synthetic(box, view, POLE, 1 + math.tau * view.seconds / 1.3)
+    values += np.random.default_rng(0).normal(0, 0.05, len(values))
+    fit = fit_spin(box, [Pass(view=view, magnitudes=values, period_s=0.65, scatter_mag=0.05)])
+    assert len(fit.solutions) > 1
+    assert any(math.acos(s.pole @ POLE) < 3.5 * s.pole_sigma_rad for s in fit.solutions)
