@@ -157,6 +157,18 @@ def test_the_orbits_forget_a_withdrawn_message(client):
     assert (client.orbit("90002").status, client.orbit("90002").measurement_count) == ("prior", 0)
 
 
+def test_a_mistyped_year_moves_nothing(client):
+    load(client, network())
+    before = client.pull("90002", "oem").partition("META_START")[2]
+
+    for year in (b"2034-", b"1980-"):
+        client.push(range_tdm().replace(b"2024-", year))
+        client.wait()
+
+    assert client.pull("90002", "oem").partition("META_START")[2] == before
+    assert "PRIOR_TOO_FAR" in [warning.reason for warning in client.orbit("90002").warnings]
+
+
 def test_a_changed_sensor_is_fused_again(client):
     files = network()
     load(client, files)

@@ -31,7 +31,7 @@ _LOWEST_ELEVATION_RAD = np.radians(-10.0)
 _RANGE_M = (1e3, 3e9)
 _MOST_RATE_M_S = 30e3
 _MOST_RANGE_OVER_APOGEE = 4.0
-_MOST_YEARS_FROM_PRIOR = 3
+MOST_YEARS_FROM_PRIOR = 3
 # Two encodings of one measurement differ by no more than their rounding.
 _SAME_TIME_NS, _SAME_VALUE_SIGMAS, _SAME_COLOUR_M = 1_000, 0.2, 10e-9
 
@@ -161,9 +161,9 @@ def _spans(
 def _timely(table: Measurements, epochs_ns: Floats, ledger: Ledger) -> Measurements:
     """Leave out what no prior can be carried to, as happens when a year is mistyped."""
     years = np.abs(table.tai_ns - epochs_ns[table.object]) / (365.25 * DAY_NS)
-    cause = f"Measurements lie more than {_MOST_YEARS_FROM_PRIOR} years from their object's prior"
+    cause = f"Measurements lie more than {MOST_YEARS_FROM_PRIOR} years from their object's prior"
     remedy = "Check the year, or give a nearer prior"
-    return leave_out(table, years > _MOST_YEARS_FROM_PRIOR, ledger, "PRIOR_TOO_FAR", cause, remedy)
+    return leave_out(table, years > MOST_YEARS_FROM_PRIOR, ledger, "PRIOR_TOO_FAR", cause, remedy)
 
 
 def _physical(table: Measurements, priors: Mapping[str, Prior], ledger: Ledger) -> Measurements:

@@ -13,6 +13,7 @@ from orbfuse_fusion.earth.time import DAY_NS
 from orbfuse_fusion.estimation.inputs import Identity
 from orbfuse_fusion.exchange.identity import is_number
 from orbfuse_fusion.exchange.settings import ObjectSettings
+from orbfuse_fusion.exchange.tracking import MOST_YEARS_FROM_PRIOR
 from orbfuse_fusion.jobs.settings import Settings
 from orbfuse_server.fusion.tasks import ObjectData, Part
 from orbfuse_server.store.database import in_batches
@@ -49,6 +50,11 @@ class Holdings:
     references: Sequence[Row[Any]]
 
     @property
+    def timely_tracks(self) -> list[Row[Any]]:
+        """The tracks near enough to one of its orbits to be fitted."""
+        return _timely(self.tracks, [*self.priors, *self.references])
+
+    @property
     def sensors(self) -> set[str]:
         """The sensors that have measured it."""
         return {track.sensor for track in self.tracks}
@@ -62,13 +68,21 @@ def holdings_of(connection: Connection, row: Row[Any], only: Sequence[Row[Any]] 
     """
     held = only or connection.execute(_TRACKS, {"object": row.id}).all()
     orbits = connection.execute(_ORBITS, {"object": row.id}).all()
-    first = min((track.start_tai_ns for track in held), default=2**62)
+    first = min((track.start_tai_ns for track in _timely(held, orbits)), default=2**62)
     return Holdings(
         row=row,
         tracks=held,
         priors=_nearest_first((orbit for orbit in orbits if not orbit.reference), first),
         references=[orbit for orbit in orbits if orbit.reference],
     )
+
+
+def _timely(held: Sequence[Row[Any]], orbits: Sequence[Row[Any]]) -> list[Row[Any]]:
+    """Leave out the tracks with a mistyped year, which no fit takes, so that they set no window."""
+    reach_ns = round(MOST_YEARS_FROM_PRIOR * 365.25 * DAY_NS)
+    first = min((orbit.start_tai_ns for orbit in orbits), default=0) - reach_ns
+    last = max((orbit.stop_tai_ns for orbit in orbits), default=0) + reach_ns
+    return [track for track in held if first <= track.start_tai_ns and track.stop_tai_ns <= last]
 
 
 def _nearest_first(orbits: Iterable[Row[Any]], tai_ns: int) -> list[Row[Any]]:
@@ -87,7 +101,7 @@ def sensor_cells(connection: Connection) -> dict[str, dict[str, str]]:
 
 def checkpoint_time(group: Sequence[Holdings], smoothing_days: float) -> int | None:
     """Return the last midnight of TAI that leaves that many days to smooth, if data precedes it."""
-    held = [track for holdings in group for track in holdings.tracks]
+    held = [track for holdings in group for track in holdings.timely_tracks]
     held = held or [reference for holdings in group for reference in holdings.references]
     if not held:
         return None
@@ -162,8 +176,9 @@ def with_recent(
     connection: Connection, data: ObjectData, holdings: Holdings, refine_days: float
 ) -> ObjectData:
     """Add what ``refine`` would need, if the prior nearest to the latest tracks is a TLE."""
-    last = max((track.stop_tai_ns for track in holdings.tracks), default=0)
-    held = [t for t in holdings.tracks if t.stop_tai_ns >= last - round(refine_days * DAY_NS)]
+    timely = holdings.timely_tracks
+    last = max((track.stop_tai_ns for track in timely), default=0)
+    held = [t for t in timely if t.stop_tai_ns >= last - round(refine_days * DAY_NS)]
     if not held:
         return data
     middle = (min(track.start_tai_ns for track in held) + last) // 2
