@@ -4,7 +4,9 @@ import shlex
 import shutil
 import subprocess
 import sys
+from itertools import takewhile
 
+import httpx
 import pytest
 from lxml import html
 from sgp4.api import Satrec
@@ -15,13 +17,27 @@ from orbfuse.cli import build_app
 
 
 @pytest.fixture(scope="module")
-def demo(cli, tmp_path_factory):
+def demo(tmp_path_factory):
     out = tmp_path_factory.mktemp("demo") / "with a space"
     out.mkdir()
     (out / "notes.txt").write_text("mine")
     # Settings meant for a user's real service must not reach the demo's own.
     environment = os.environ | {"ORBFUSE_TOKEN": "another-service"}
-    return out, json.loads(cli("demo", "--out", out, "--json", env=environment).stdout)
+    command = [sys.executable, "-m", "orbfuse", "demo", "--out", out, "--serve", "--json"]
+    with subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            lines = takewhile(lambda line: line != "}\n", process.stdout)
+            yield out, json.loads("".join(lines) + "}")
+        finally:
+            process.terminate()
+    assert process.returncode == 0 or os.name == "nt"
+
+
+def test_console_stays_up_on_the_demos_data(demo):
+    with httpx.Client(base_url=demo[1]["url"], trust_env=False, timeout=120) as web:
+        assert "Nothing needs attention" in web.get("/").text
+        chained = html.fromstring(web.get("/sensors/SCOPE-CHILE").text)
+    assert len(chained.xpath("//ol[@class='chain']/li")) == 4
 
 
 def test_service_finds_every_hidden_bias(demo):

@@ -38,11 +38,11 @@ def demo(
 
     with ExitStack() as serving:
         outcome = api.demo(out, seed, print_note, serving if serve else None)
+        stop = threading.Event()
+        for number in (signal.SIGTERM, signal.SIGINT) if serve else ():
+            signal.signal(number, lambda *_: stop.set())
         _print(outcome, out, as_json)
         if serve:
-            stop = threading.Event()
-            for number in (signal.SIGTERM, signal.SIGINT):
-                signal.signal(number, lambda *_: stop.set())
             sys.stdout.flush()
             print_note(f"For other commands:      --server {outcome.server.address}")
             print_note(f"The console:             {outcome.server.url} (Ctrl+C stops it)")

@@ -35,8 +35,8 @@ def orbit(visit: Visit, file_name: str) -> Response:
     """Serve one product of one object."""
     _check_options(visit, "version", "as_of", "step_s", *_TEXT_OPTIONS)
     name, ending, form = _parse(file_name)
-    texts = {field: visit.query.get(option, "") for option, field in _TEXT_OPTIONS.items()}
-    request = ExportOrbitRequest(object=f"objects/{name}", **form, **texts)
+    form |= {field: visit.query.get(option, "") for option, field in _TEXT_OPTIONS.items()}
+    request = ExportOrbitRequest(object=f"objects/{name}", **form)
     _read_numbers(visit, request)
     found = orbits.export_orbit(visit.call, request)
     response = tagged(visit, found.content, lambda: _file(found.content, name, ending))

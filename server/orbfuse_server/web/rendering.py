@@ -104,7 +104,7 @@ def ago(time: Timestamp | str) -> str:
 
 def prose(text: str) -> Markup:
     """Return a cause or a remedy as a sentence, with its commands set as code."""
-    sentence = escape(units.sentence(text[:1].upper() + text[1:]))
+    sentence = str(escape(units.sentence(text)))
     return Markup(re.sub(r"`(orbfuse [\w -]+)`", r"<code>\1</code>", sentence))
 
 

@@ -7,11 +7,15 @@ import time
 
 import httpx
 import pytest
+from sqlalchemy import select, update
 
+from orbfuse_api.address import Address
 from orbfuse_ccsds import OrbfuseError
 from orbfuse_server.rpc.listener import Tls
 from orbfuse_server.server import Server
+from orbfuse_server.store.schema import evidence
 from orbfuse_server.web import app, visit
+from orbfuse_server.web.listener import WebListener
 from tests.server.support import SENSORS_CSV, range_tdm
 from tests.server.test_access import certificate
 from tests.server.web.support import console, parsed, texts, web_client
@@ -85,6 +89,17 @@ def test_residuals_and_messages_are_shown_to_those_who_may_read_them(site):
     plotted = texts(parsed(site.consumer.get("/sensors/STEADY")), "//svg/title")
     assert "Range bias of STEADY" in plotted
     assert not any("residuals" in title for title in plotted)
+
+
+def test_a_chain_of_trust_names_no_sensor_that_is_not_shared(site):
+    links = [("object", "90001"), ("sensor", "DRIFTER"), ("object", "90002"), ("sensor", "STEADY")]
+    own = evidence.c.sensor == "STEADY"
+    with site.server.hub.store.write() as connection:
+        content = connection.scalar(select(evidence.c.content).where(own))
+        connection.execute(update(evidence).where(own).values(content=content | {"chain": links}))
+    for web, name in ((site.consumer, "not shared"), (site.sensor, "DRIFTER")):
+        chain = texts(parsed(web.get("/sensors/STEADY")), "//ol[@class='chain']/li")
+        assert chain[1] == f"sensor{name}"
 
 
 def test_the_service_still_decides_what_may_be_uploaded(site):
@@ -200,6 +215,15 @@ def test_a_port_in_use_is_refused_and_a_stopped_server_frees_its_own(tmp_path):
     for _ in range(2):
         with console(tmp_path, http=address) as (_, _, web):
             assert web.get("/healthz").text == "ok\n"
+
+
+def test_the_default_port_gives_way(empty):
+    server = empty[0]
+    taken = Address.parse(server.url.removeprefix("http://"))
+    second = WebListener(server.hub, taken, None, or_any_port=True, grace_s=1)
+    with web_client(second) as web:
+        assert (second.url != server.url, web.get("/healthz").text) == (True, "ok\n")
+    second.stop()
 
 
 @pytest.mark.skipif(not shutil.which("openssl"), reason="openssl is not installed")

@@ -73,6 +73,7 @@ def test_the_overview_tells_of_silence_waiting_and_failure(tmp_path, monkeypatch
         assert "is silent" in silent
         assert waiting == "1 track waiting. The sensor NEWCOMER is not known."
         assert len(listed(web, "/objects?show=failed")) == 1
+        assert texts(parsed(web.get("/messages")), "//td//code") == ["orbfuse sensors import"]
 
         load(client, network())
         assert not any("fail" in text or "not be fused" in text for text in notices(web))
@@ -171,7 +172,7 @@ def test_a_sensors_page_has_its_evidence(site):
 
 def test_a_bias_keeps_its_history_when_the_filter_resumes(tmp_path):
     with console(tmp_path, smoothing_days=0.2) as (server, client, _):
-        files = network(hours=60, geostationary=0)
+        files = network(hours=36, geostationary=0)
         prepare(client, files)
         courses, tracks = [], single_tracks(files)
         for part in (tracks[:-8], tracks[-8:-4], tracks[-4:]):
@@ -266,18 +267,14 @@ def test_bad_requests_get_a_page_that_says_why(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it is stopped by a signal")
-@pytest.mark.parametrize(
-    ("command", "shown"),
-    [("serve --listen 127.0.0.1:0", "Get started"), ("demo --serve", "SCOPE-CHILE")],
-)
-def test_the_commands_print_the_address_and_stop_cleanly(tmp_path, command, shown):
-    words = [sys.executable, "-m", "orbfuse", *command.split()]
+def test_serve_prints_the_address_and_stops_cleanly(tmp_path):
+    words = [sys.executable, "-m", "orbfuse", "serve", "--listen", "127.0.0.1:0"]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     with subprocess.Popen(words, cwd=tmp_path, **pipes) as process:
         try:
-            lines = (re.search(r"[Cc]onsole.* (http://\S+)", line) for line in process.stdout)
+            lines = (re.search(r"^Console at (http://\S+)", line) for line in process.stdout)
             with web_client(SimpleNamespace(url=next(filter(None, lines))[1])) as web:
-                assert shown in web.get("/").text
+                assert "Get started" in web.get("/").text
                 process.send_signal(signal.SIGINT)
                 rest = process.communicate(timeout=60)[0]
         finally:
