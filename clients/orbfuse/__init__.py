@@ -20,6 +20,7 @@ _HOMES = {
     "data_status": "orbfuse._api.data",
     "detect": "orbfuse._api.detect",
     "fuse": "orbfuse._api.fuse",
+    "interferometry": "orbfuse._api.interferometry",
     "iod": "orbfuse._api.iod",
     "lightcurve": "orbfuse._api.lightcurve",
     "passes": "orbfuse._api.passes",
@@ -31,6 +32,7 @@ _HOMES = {
     "residuals": "orbfuse._api.residuals",
     "simulate": "orbfuse._api.simulate",
     "synthetic_curve": "orbfuse._api.lightcurve",
+    "synthetic_visibilities": "orbfuse._api.interferometry",
     "update_data": "orbfuse._api.data",
     "validate": "orbfuse._api.validate",
 }

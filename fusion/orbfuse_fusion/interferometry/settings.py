@@ -15,7 +15,7 @@ class InterferometrySettings(Section):
         exclude_antennas: The names of antennas to leave out.
         tracked_delay: Whether the correlator took out the file's w, or the delay to the file's
             phase centre. Needed only where the two differ.
-        smooth_deg: The largest step of phase between epochs, beyond the local trend.
+        smooth_deg: A step of phase between epochs, beyond the local trend, that is still smooth.
         epochs_per_point: How many epochs make one direction.
         search_arcsec: The search reaches this far from the prior, on each axis.
         search_range_percent: And this far in range.
