@@ -14,6 +14,7 @@ import pytest
 from lxml import html
 
 import orbfuse
+from orbfuse_fusion.jobs.simulated_files import simulated_files
 from orbfuse_server.fusion import scheduler
 from orbfuse_server.service import views
 from orbfuse_server.service.access import authenticate
@@ -35,9 +36,9 @@ from tests.server.web.support import (
     console,
     parsed,
     texts,
-    troubled_network,
     web_client,
 )
+from tests.simulation import scenarios
 
 
 def notices(web):
@@ -208,10 +209,11 @@ def test_names_are_text_on_every_page(site):
 
 
 def test_names_are_text_in_the_report_and_its_csv(tmp_path):
-    for name, content in troubled_network().items():
+    radars = [scenarios.RADAR | {"id": name} for name in (SCRIPT, FORMULA)]
+    for name, text in simulated_files(scenarios.run([scenarios.GEO], radars, duration_hours=1)):
         (tmp_path / name).parent.mkdir(exist_ok=True)
-        (tmp_path / name).write_bytes(content)
-    inputs = {"prior": tmp_path / "priors", "reference": tmp_path / "reference"}
+        (tmp_path / name).write_text(text, encoding="utf-8")
+    inputs = {"prior": tmp_path / "priors"}
     inputs |= {"sensors": tmp_path / "sensors.csv", "config": tmp_path / "settings.toml"}
     orbfuse.fuse(tmp_path / "tracking", **inputs).write(tmp_path / "out")
 
