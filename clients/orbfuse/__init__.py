@@ -10,6 +10,23 @@ from typing import TYPE_CHECKING
 from orbfuse_ccsds.errors import OrbfuseError
 
 if TYPE_CHECKING:
+    from orbfuse._api._result import Result
+    from orbfuse._api.associate import associate
+    from orbfuse._api.convert import convert
+    from orbfuse._api.data import data_status, update_data
+    from orbfuse._api.detect import detect
+    from orbfuse._api.fuse import fuse
+    from orbfuse._api.interferometry import interferometry, synthetic_visibilities
+    from orbfuse._api.iod import iod
+    from orbfuse._api.lightcurve import lightcurve, synthetic_curve
+    from orbfuse._api.passes import passes
+    from orbfuse._api.propagate import propagate
+    from orbfuse._api.radar import radar_simulate, radar_study
+    from orbfuse._api.reentry import reentry
+    from orbfuse._api.refine import refine
+    from orbfuse._api.residuals import residuals
+    from orbfuse._api.simulate import simulate
+    from orbfuse._api.validate import validate
     from orbfuse.client import Client
 
 _HOMES = {
@@ -37,7 +54,31 @@ _HOMES = {
     "validate": "orbfuse._api.validate",
 }
 
-__all__ = ["Client", "OrbfuseError"]
+__all__ = [
+    "Client",
+    "OrbfuseError",
+    "Result",
+    "associate",
+    "convert",
+    "data_status",
+    "detect",
+    "fuse",
+    "interferometry",
+    "iod",
+    "lightcurve",
+    "passes",
+    "propagate",
+    "radar_simulate",
+    "radar_study",
+    "reentry",
+    "refine",
+    "residuals",
+    "simulate",
+    "synthetic_curve",
+    "synthetic_visibilities",
+    "update_data",
+    "validate",
+]
 
 
 def __getattr__(name: str) -> object:
