@@ -144,8 +144,8 @@ def latency(server, client, arguments):
             sent[stream.send(batch)[0].message.name] = now
             sizes = [resident_mib(pid) for pid in processes(server.process.pid)]
             memory.append((now - began, sizes[0], sum(sizes[1:]), os.getloadavg()[0]))
-    client.wait()
-    time.sleep(1)
+    while not published.keys() >= sent.keys() and time.monotonic() < ends + 120:
+        time.sleep(0.5)
     waits_s = [published.get(name, np.inf) - then for name, then in sent.items()]
     samples = np.array(memory)
     minutes = [samples[samples[:, 0] // 60 == n] for n in np.unique(samples[:, 0] // 60)]

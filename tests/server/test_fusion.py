@@ -275,3 +275,8 @@ def test_a_watch_misses_nothing_and_resumes(client):
     assert json.loads(new.orbit.summary_json)["status"] == "converged"
     with refused("OUT_OF_RANGE", "CURSOR_UNKNOWN"):
         next(client.watch("999999"))
+
+    watch = client.watch("0")
+    next(watch)
+    client.close()
+    assert len(list(watch)) <= len(published)  # Closing the client ends a watch.

@@ -157,7 +157,10 @@ class Connection:
         """Yield a watch's responses for ever, resuming from the last cursor after each break."""
         patience, connected = Patience(self.retry_s), False
         while True:
-            responses: Any = method(request, metadata=self.metadata)
+            try:
+                responses: Any = method(request, metadata=self.metadata)
+            except ValueError:  # The client has been closed.
+                return
             try:
                 for response in responses:
                     patience, connected = Patience(float("inf")), True
@@ -169,8 +172,6 @@ class Connection:
                     on_break(explained)
                 connected = False
                 patience.endure(explained)
-            except ValueError:  # The channel has been closed.
-                return
             finally:
                 responses.cancel()
 
