@@ -10,9 +10,11 @@ import argparse
 import json
 import os
 import random
+import sys
 import tempfile
 import threading
 import time
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from itertools import groupby
 from pathlib import Path
@@ -117,6 +119,13 @@ def later_tracks(segments):
         yield batch
 
 
+def failures(client):
+    """Count the objects whose last job failed, by reason, with one cause of each."""
+    problems = [found.problem for found in client.objects() if found.problem.cause]
+    causes = {problem.reason: problem.cause for problem in problems}
+    return {f"{r}: {causes[r]}": n for r, n in Counter(p.reason for p in problems).items()}
+
+
 def latency(server, client, arguments):
     files = catalogue(arguments.objects, 32, 10, 60, 12)
     segments = support.segments_of(files)
@@ -126,6 +135,7 @@ def latency(server, client, arguments):
     client.push(ccsds.write(ccsds.Tdm(segments=tuple(history))).text.encode())
     client.wait()
     loading_s, sent, published, memory = time.monotonic() - began, {}, {}, []
+    print(f"History loaded at {server.address}. Failed: {failures(client)}", file=sys.stderr)
 
     def watch():
         for response in client.watch():
@@ -151,7 +161,7 @@ def latency(server, client, arguments):
     minutes = [samples[samples[:, 0] // 60 == n] for n in np.unique(samples[:, 0] // 60)]
     return {
         "objects": client.status().object_count,
-        "failed_objects": client.status().failed_object_count,
+        "failed_objects": failures(client),
         "history_loaded_in_s": round(loading_s),
         "tracks": len(sent),
         "never_published": int(np.isinf(waits_s).sum()),
