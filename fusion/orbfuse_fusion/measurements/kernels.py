@@ -32,12 +32,14 @@ TRANSMITTER = RECEIVER + SITE_SIZE
 ROW_SIZE = TRANSMITTER + SITE_SIZE
 
 _TIME, _RANGE, _RANGE_RATE, _ANGLE_1, _ANGLE_2 = (int(kind) for kind in BiasKind)
-_AZEL, _IS_RANGE = int(Observable.AZEL), int(Observable.RANGE)
+_AZEL, _IS_RANGE, _IS_RATE = int(Observable.AZEL), int(Observable.RANGE), int(Observable.RANGE_RATE)
 _DOWNLINK, _UPLINK, _TWO_WAY, _ = (int(path) for path in SignalPath)
 _RECEIVE, _TRANSMIT, _ = (int(tag) for tag in TimeTag)
 
 # The mapping functions are fitted down to 3°, and Niell's height term has a pole at the horizon.
 _LOWEST_SINE = math.sin(math.radians(1.0))
+# For so long, a change of velocity moves the object in a straight line, to five parts in 10⁵.
+_STRAIGHT_S = 10.0
 
 
 @kernel
@@ -236,8 +238,8 @@ def _computed(row: Floats, state: Floats, bias: Floats) -> tuple[float, float]:
 
 
 @kernel
-def _residual(row: Floats, state: Floats, bias: Floats) -> tuple[float, float]:
-    first, second = _computed(row, state, bias)
+def _miss(row: Floats, first: float, second: float) -> tuple[float, float]:
+    """Return observed minus computed, given the computed value."""
     turn = row[VALUE] - first
     if row[OBSERVABLE] > _AZEL:
         return turn, 0.0
@@ -252,6 +254,12 @@ def _residual(row: Floats, state: Floats, bias: Floats) -> tuple[float, float]:
         return 0.0, 0.0
     scale = math.atan2(off_axis, sine * height + cosine * level * math.cos(turn)) / off_axis
     return scale * across, scale * up
+
+
+@kernel
+def _residual(row: Floats, state: Floats, bias: Floats) -> tuple[float, float]:
+    first, second = _computed(row, state, bias)
+    return _miss(row, first, second)
 
 
 @kernel
@@ -279,34 +287,40 @@ def computed_rows(rows: Floats, states: Floats, biases: Floats, out: Floats) -> 
 def linearised_rows(rows: Floats, states: Floats, biases: Floats, out: Floats) -> None:
     """Write the residuals, then their 6 + 5 partials by state and bias, to out (n, 12, 2).
 
-    The partials are those of the computed value, by central differences.
+    The partials are those of the computed value, by differences: short one-sided ones, but long
+    central ones for a range rate, which is itself a difference and so has fewer good digits.
     """
     point = np.empty(11)
     state, bias = point[:6], point[6:]
     for index in range(len(rows)):
-        row = rows[index]
+        row, found = rows[index], out[index]
         for column in range(11):
             point[column] = states[index, column] if column < 6 else biases[index, column - 6]
-        out[index, 0, 0], out[index, 0, 1] = _residual(row, state, bias)
+        first, second = _computed(row, state, bias)
+        found[0, 0], found[0, 1] = centre = _miss(row, first, second)
+        is_rate = row[OBSERVABLE] == _IS_RATE
         distance_m = _length(_add(_vector(state, 0), -1.0, _vector(row, RECEIVER)))
+        step_m = (1e-4 if is_rate else 1e-7) * distance_m
+        _, met_s = _bounce(row, state, row[KNOWN_TIME_BIAS_S] - bias[_TIME])
         for column in range(11):
-            kind = column - 6
+            kind, slope = column - 6, found[column + 1]
             if kind in (_RANGE, _RANGE_RATE):
-                out[index, column + 1, 0] = row[OBSERVABLE] == _IS_RANGE + kind - _RANGE
-                continue
-            if kind >= _ANGLE_1 and row[OBSERVABLE] > _AZEL:
-                continue
-            if column < 3:
-                step = 1e-4 * distance_m
-            elif column < 6:
-                step = 1.0
+                slope[0] = row[OBSERVABLE] == _IS_RANGE + kind - _RANGE
+            elif kind >= _ANGLE_1:
+                if row[OBSERVABLE] <= _AZEL:
+                    step, is_first = 1e-7, kind == _ANGLE_1
+                    high = _miss(row, first + step * is_first, second + step * (not is_first))
+                    slope[0], slope[1] = (centre[0] - high[0]) / step, (centre[1] - high[1]) / step
+            elif 3 <= column < 6 and not is_rate and abs(met_s) < _STRAIGHT_S:
+                # The velocity counts only through where it has the object meet the signal.
+                slope[0], slope[1] = met_s * found[column - 2, 0], met_s * found[column - 2, 1]
             else:
-                step = 1e-8 * distance_m if kind == _TIME else 1e-5
-            centre = point[column]
-            point[column] = centre - step
-            low = _residual(row, state, bias)
-            point[column] = centre + step
-            high = _residual(row, state, bias)
-            point[column] = centre
-            out[index, column + 1, 0] = (low[0] - high[0]) / (2 * step)
-            out[index, column + 1, 1] = (low[1] - high[1]) / (2 * step)
+                step = step_m if column < 3 else 1.0 if column < 6 else 1e-4 * step_m
+                value, low, span = point[column], centre, step
+                if is_rate:
+                    point[column] = value - step
+                    low, span = _residual(row, state, bias), 2 * step
+                point[column] = value + step
+                high = _residual(row, state, bias)
+                point[column] = value
+                slope[0], slope[1] = (low[0] - high[0]) / span, (low[1] - high[1]) / span

@@ -198,6 +198,26 @@ def test_partials_predict_a_small_change(observable):
     assert -moved == pytest.approx(by_state @ change[:6] + by_bias @ change[6:], rel=1e-4)
 
 
+@pytest.mark.parametrize("observable", Observable)
+@pytest.mark.parametrize("clock_s", [0.0, 3.0, -60.0])
+def test_each_partial_is_that_of_a_central_difference(observable, clock_s):
+    columns = {"path": SignalPath.BISTATIC, "atmosphere_removed": False}
+    table = geometry(observable, value=[computed(observable, **columns)], **columns)
+    point = np.concatenate([STATE, [clock_s, 0, 0, 1e-4, -1e-4]])
+    steps = np.array([100.0] * 3 + [1.0] * 3 + [1e-2, 1.0, 1.0, 1e-5, 1e-5])
+    low, high = (
+        residuals(table, moved[None, :, :6], moved[None, :, 6:])[0]
+        for moved in (point - np.diag(steps), point + np.diag(steps))
+    )
+    expected = (low - high).T / (2 * steps)
+
+    found = np.concatenate(linearise(table, STATE[None], point[None, 6:])[1:], axis=2)[0]
+
+    for part in np.split(np.arange(11), [3, 6, 7, 9]):
+        size = np.abs(expected[:, part]).max()
+        assert found[:, part] == pytest.approx(expected[:, part], abs=2e-5 * size)
+
+
 def test_lanes_are_independent():
     table = geometry(Observable.RANGE)
     lanes = np.stack([STATE, STATE + 1])[None]
