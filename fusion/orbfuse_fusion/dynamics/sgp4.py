@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -48,7 +49,7 @@ class MeanElements:
 
     def satrec(self) -> Satrec:
         """Return the sgp4 package's record, with no identity."""
-        return satrecs([self])[0]
+        return self._satrec(sgp4_days(int(self.epoch_tai_ns)))
 
     def _satrec(self, epoch_days: float) -> Satrec:
         record = Satrec()
@@ -89,10 +90,21 @@ class MeanElements:
         return states
 
 
+@lru_cache(maxsize=64)
+def sgp4_days(tai_ns: int) -> float:
+    """Return a time as SGP4 takes its epoch: in UTC days since the last of 1949."""
+    return _days([tai_ns])[0]
+
+
+def _days(tai_ns: Sequence[int]) -> list[float]:
+    mjd, of_day = from_tai_ns(tai_ns, "UTC")
+    days: list[float] = (mjd - _SGP4_ORIGIN_MJD + of_day / DAY_NS).tolist()
+    return days
+
+
 def satrecs(elements: Sequence[MeanElements]) -> list[Satrec]:
     """Return the records of many element sets, converting their epochs at once."""
-    mjd, of_day = from_tai_ns([one.epoch_tai_ns for one in elements], "UTC")
-    days = (mjd - _SGP4_ORIGIN_MJD + of_day / DAY_NS).tolist()
+    days = _days([one.epoch_tai_ns for one in elements])
     return [one._satrec(day) for one, day in zip(elements, days, strict=True)]
 
 

@@ -1,7 +1,7 @@
 """The refine job: a new TLE for each object, by weighted least squares."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Executor
 
 import numpy as np
@@ -14,7 +14,13 @@ from orbfuse_fusion.exchange.file_names import file_stems
 from orbfuse_fusion.jobs.inputs import JobInputs, conclude
 from orbfuse_fusion.jobs.parallel import Progress, map_objects
 from orbfuse_fusion.jobs.products import object_product
-from orbfuse_fusion.jobs.refine_object import Outcome, Task, refine_object
+from orbfuse_fusion.jobs.refine_object import (
+    FoundBiases,
+    Outcome,
+    Task,
+    refine_object,
+    survey_biases,
+)
 from orbfuse_fusion.jobs.result import JobResult
 from orbfuse_fusion.jobs.settings import Settings
 from orbfuse_fusion.measurements.sensors import BiasKind
@@ -34,8 +40,8 @@ def refine(
 ) -> JobResult:
     """Refine every object of the inputs, each on its own.
 
-    Where objects share a bias that is to be estimated, they are fitted a second time, each with
-    what the others found of it.
+    Where several objects see biases that are to be estimated, a first fit of each finds only
+    those. Each is then refined with what the others found. ``progress`` counts both fits.
 
     Args:
         write: Takes a file's name and text. If it is given and there are many objects, each OEM
@@ -65,15 +71,30 @@ def refine(
             write(f"{stems[outcome.result.identity.id]}.oem", outcome.oem)
         return dataclasses.replace(outcome, oem="")
 
-    def run(ids: Sequence[str]) -> dict[str, Outcome | Problem]:
-        function = _with_oem if write and len(stems) > _MOST_ORBITS_KEPT else refine_object
-        return map_objects(function, ids, task_for, executor=executor, progress=progress, keep=keep)
+    seeing = [name for name, own in rows.items() if plan.estimated[table.sensor[own]].any()]
+    surveyed = [name for name in seeing if name in campaign.priors] if len(seeing) > 1 else []
+    total = len(surveyed) + len(campaign.priors)
 
-    outcomes = run(list(campaign.priors))
-    pool.learn(_succeeded(outcomes))
-    outcomes |= run([name for name in rows if pool.teaches(name, table.sensor[rows[name]])])
+    def counting_from(before: int) -> Progress | None:
+        return (lambda done, _: progress(before + done, total)) if progress else None
 
-    done = _succeeded(outcomes)
+    if surveyed:
+        pool.learn(
+            map_objects(
+                survey_biases, surveyed, task_for, executor=executor, progress=counting_from(0)
+            )
+        )
+    outcomes = map_objects(
+        _with_oem if write and len(stems) > _MOST_ORBITS_KEPT else refine_object,
+        list(campaign.priors),
+        task_for,
+        executor=executor,
+        progress=counting_from(len(surveyed)),
+        keep=keep,
+    )
+    done = {name: outcome for name, outcome in outcomes.items() if isinstance(outcome, Outcome)}
+    if not surveyed:
+        pool.learn({name: outcome.biases for name, outcome in done.items()})
     objects = {
         name: outcome.result
         if isinstance(outcome, Outcome)
@@ -112,21 +133,20 @@ class _BiasPool:
         self._by_object: dict[str, Floats] = {}
         self._passes: dict[tuple[int, int], list[tuple[float, float]]] = {}
 
-    def learn(self, outcomes: Mapping[str, Outcome]) -> None:
+    def learn(self, fits: Mapping[str, FoundBiases | Problem | None]) -> None:
         """Take in fits that started from the declared biases."""
-        for name, outcome in outcomes.items():
-            if outcome.biases is None or outcome.result.status != "converged":
+        for name, found in fits.items():
+            if not isinstance(found, FoundBiases):
                 continue
-            columns, changes, sigmas = outcome.biases
-            for column in np.flatnonzero(columns.estimated):
-                key = int(columns.sensor[column]), int(columns.kind[column])
-                if columns.track[column] >= 0:
-                    self._passes.setdefault(key, []).append((changes[column], sigmas[column]))
-                    continue
-                own = self._by_object.setdefault(name, np.zeros_like(self._total))
-                own[0][key] = max(sigmas[column] ** -2 - self._prior[key], 0.0)
-                own[1][key] = changes[column] / sigmas[column] ** 2
-            self._total += self._by_object.get(name, 0.0)
+            own = self._by_object[name] = np.zeros_like(self._total)
+            for column, (change, sigma) in enumerate(zip(found.change, found.sigma, strict=True)):
+                key = int(found.sensor[column]), int(found.kind[column])
+                if found.of_one_pass[column]:
+                    self._passes.setdefault(key, []).append((change, sigma))
+                else:
+                    own[0][key] = max(sigma**-2 - self._prior[key], 0.0)
+                    own[1][key] = change / sigma**2
+            self._total += own
 
     def without(self, object_id: str | None) -> tuple[Floats, Floats]:
         """Return the changes and sigmas that all other objects give, shape (sensors, 5) each."""
@@ -135,11 +155,6 @@ class _BiasPool:
         return weighted / information, np.where(
             self._plan.estimated, information**-0.5, self._plan.sigmas
         )
-
-    def teaches(self, object_id: str, sensors: Ints) -> bool:
-        """Tell whether other objects know something of the biases of these sensors."""
-        sigmas = self.without(object_id)[1]
-        return bool((sigmas < 0.9 * self._plan.sigmas)[np.unique(sensors)].any())
 
     def estimates(self, table: Measurements) -> dict[str, dict[BiasKind, BiasEstimate]]:
         """Return every bias. One that changes from pass to pass has its mean and its spread."""
@@ -191,10 +206,6 @@ def _own_rows(table: Measurements, object_id: str, rows: Ints) -> Measurements:
         sources=tuple(table.sources[index] for index in sources),
         source=source,
     )
-
-
-def _succeeded(outcomes: Mapping[str, Outcome | Problem]) -> dict[str, Outcome]:
-    return {name: outcome for name, outcome in outcomes.items() if isinstance(outcome, Outcome)}
 
 
 def _residuals(

@@ -18,7 +18,6 @@ from orbfuse_fusion.estimation.priors import prior_trajectory
 from orbfuse_fusion.estimation.results import ObjectResult, OrbitEstimate
 from orbfuse_fusion.estimation.tle.fit import TleFit, chosen_epoch, fit_tle
 from orbfuse_fusion.estimation.tle.from_states import finished, fit_states
-from orbfuse_fusion.estimation.tle.nuisance import BiasColumns
 from orbfuse_fusion.estimation.tle.start import period_of
 from orbfuse_fusion.estimation.tle.verdict import Verdict, judge
 from orbfuse_fusion.jobs import refine_details
@@ -56,20 +55,30 @@ class Task:
 
 
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False)
+class FoundBiases:
+    """The biases that one fit estimated, shape (b,) each; a change is from the task's value."""
+
+    sensor: Ints
+    kind: Ints
+    of_one_pass: Bools
+    change: Floats
+    sigma: Floats
+
+
+@dataclass(frozen=True, slots=True, kw_only=True, eq=False)
 class Outcome:
     """What became of one object.
 
     Attributes:
         residuals: Of the prior and of the TLE handed out, shape (2, n, 2).
         holdout: Likewise.
-        biases: The columns, with each one's change and sigma, if the fit stands.
     """
 
     result: ObjectResult
     residuals: Floats
     used: Bools
     holdout: Floats
-    biases: tuple[BiasColumns, Floats, Floats] | None = None
+    biases: FoundBiases | None = None
     warnings: tuple[Problem, ...] = ()
     oem: str = ""
 
@@ -81,24 +90,48 @@ def refine_object(task: Task) -> Outcome:
     if not len(table) and task.reference is None:
         return _without_data(task, geometry, holdout)
     try:
-        fit = fit_tle(
-            *(prior, table, geometry, task.reference),
-            biases=task.biases,
-            settings=task.settings.refine,
-            environment=task.environment,
-        )
+        fit, verdict = _judged_fit(task, geometry)
     except (EstimationError, PropagationError) as error:
         if prior.elements is None:
             raise
         verdict = Verdict(status="kept_prior", reason=error.problem.cause)
         return _unfitted(task, geometry, holdout, prior.elements, verdict)
-    prior_elements = prior.elements or finished(fit.solver.evidence.model, fit.solver.prior.vector)
+    if verdict.status == "kept_prior":
+        elements = prior.elements or finished(fit.solver.evidence.model, fit.solver.prior.vector)
+        return _unfitted(task, geometry, holdout, elements, verdict)
+    return _fitted(task, geometry, holdout, fit, verdict)
+
+
+def survey_biases(task: Task) -> FoundBiases | None:
+    """Fit one object only for what it tells of the biases: nothing, unless the fit converges."""
+    return _found_biases(*_judged_fit(task, task.geometry(task.table)))
+
+
+def _judged_fit(task: Task, geometry: Geometry) -> tuple[TleFit, Verdict]:
+    prior = task.prior
+    fit = fit_tle(
+        *(prior, task.table, geometry, task.reference),
+        biases=task.biases,
+        settings=task.settings.refine,
+        environment=task.environment,
+    )
     times = fit.solver.evidence.model.tai_ns
     to_beat = _sgp4_states(task, prior.elements, times) if prior.elements else None
-    verdict = judge(fit, prior.identity.id, to_beat)
-    if verdict.status == "kept_prior":
-        return _unfitted(task, geometry, holdout, prior_elements, verdict)
-    return _fitted(task, geometry, holdout, fit, verdict)
+    return fit, judge(fit, prior.identity.id, to_beat)
+
+
+def _found_biases(fit: TleFit, verdict: Verdict) -> FoundBiases | None:
+    if verdict.status != "converged":
+        return None
+    columns, solution = fit.solver.nuisance.biases, fit.solution
+    own = columns.estimated
+    return FoundBiases(
+        sensor=columns.sensor[own],
+        kind=columns.kind[own],
+        of_one_pass=columns.track[own] >= 0,
+        change=solution.biases[own],
+        sigma=solution.bias_sigmas[own],
+    )
 
 
 def _fitted(
@@ -127,7 +160,7 @@ def _fitted(
         residuals=_residuals(task, geometry, fit.elements, fit.row_biases()),
         used=used,
         holdout=_residuals(task, holdout, fit.elements, _holdout_biases(task, holdout, fit)),
-        biases=(fit.solver.nuisance.biases, solution.biases, solution.bias_sigmas),
+        biases=_found_biases(fit, verdict),
         warnings=verdict.warnings,
     )
 

@@ -144,5 +144,6 @@ class Evidence:
 def medians(values: Floats, groups: Ints, size: int) -> Floats:
     """Return the lower median of each group's values, shape (size,); 0 for an empty group."""
     counts = np.bincount(groups, minlength=size)
-    ordered = np.append(values[np.lexsort((values, groups))], 0.0)
+    order = values.argsort()
+    ordered = np.append(values[order[groups[order].argsort(kind="stable")]], 0.0)
     return np.asarray(ordered[np.where(counts > 0, counts.cumsum() - 1 - counts // 2, -1)])

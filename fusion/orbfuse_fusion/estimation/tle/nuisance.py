@@ -15,12 +15,12 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from orbfuse_fusion.arrays import Bools, Floats, Ints
 from orbfuse_fusion.dynamics.elements import rtn_axes
 from orbfuse_fusion.earth.constants import EARTH_GM_M3_S2, EARTH_ROTATION_RAD_S
 from orbfuse_fusion.estimation.bias_plan import BiasPlan
+from orbfuse_fusion.estimation.tle.envelope import Envelope
 from orbfuse_fusion.estimation.tle.evidence import Evidence
 from orbfuse_fusion.estimation.tle.parameters import MOTION, semi_major_axis_m
 from orbfuse_fusion.estimation.tle.uncertainty import Sgp4Error
@@ -99,7 +99,7 @@ class Nuisance:
         left = np.floor(phase).astype(np.int64)
         knots = np.union1d(left, left + 1)
         self._values, self._slopes = _hermite(phase - left)
-        node_rate = evidence.model.elements(vector).satrec().nodedot / 60
+        node_rate = evidence.model.record(vector).nodedot / 60
         turns = np.outer((EARTH_ROTATION_RAD_S - node_rate) * evidence.model.seconds, _ORDERS)
         self._waves = np.hstack([np.cos(turns), np.sin(turns)]) * np.tile(_ORDER_SHARES, 2)
         self._waves *= error.daily_m / error.sigmas_m[1]
@@ -113,11 +113,14 @@ class Nuisance:
 
         first = 6 * np.searchsorted(knots, left)[evidence.row]
         by_knot = first[:, None] + (2 * np.arange(3)[:, None] + [0, 1, 6, 7]).ravel()
-        by_knot = np.hstack([by_knot, np.tile(waves, (len(first), 1))])
-        columns = np.hstack([by_knot, self.first_bias + biases.of_equation])
-        self._present = np.hstack([np.ones_like(by_knot, dtype=np.bool_), biases.of_equation >= 0])
-        self._columns = columns[self._present]
-        self._starts = np.append(0, self._present.sum(axis=1).cumsum())
+        # A bias that an equation lacks stands as a zero in the last wave's column.
+        by_bias = self.first_bias + biases.of_equation
+        self._columns = np.hstack([by_knot, np.tile(waves, (len(first), 1)), by_bias])
+        # Each unknown follows the last knot that it meets, so a pass's bias stays by its pass.
+        after = np.arange(self.precision.shape[0])
+        after[self.first_bias :] = 0
+        np.maximum.at(after, by_bias.ravel(), np.repeat(first + 11, len(BiasKind)))
+        self.envelope = Envelope(self.precision, self._columns, np.argsort(after, kind="stable"))
         in_track = np.bincount(evidence.row_track)[evidence.track]
         self.crowding: Floats = np.maximum(1.0, in_track / _ROUGH_SAMPLES)
 
@@ -126,9 +129,9 @@ class Nuisance:
     ) -> tuple[sparse.csr_array, Floats, Floats]:
         """Return the design matrix, and the sigmas of SGP4's error and its rough part, (m,)."""
         row, sigmas_m = self.evidence.row, self.error.sigmas_m
-        axes, radius_m = rtn_axes(states)[row], np.linalg.norm(states[row, :3], axis=1)
-        turn_rate = (np.vecdot(states[row, 3:], axes[:, 1]) / radius_m)[:, None]
-        phase_rate = (self._motion * self._axis_m / radius_m)[:, None]
+        axes, radius_m = rtn_axes(states), np.linalg.norm(states[:, :3], axis=1)
+        turn_rate = (np.vecdot(states[:, 3:], axes[:, 1]) / radius_m)[row, None]
+        axes, phase_rate = axes[row], (self._motion * self._axis_m / radius_m)[row, None]
         by_offset = np.einsum("mij,mj->mi", axes, by_state[:, :3])
         by_rate = np.einsum("mij,mj->mi", axes, by_state[:, 3:])
         by_offset += turn_rate * by_rate[:, [1, 0, 2]] * [1.0, -1.0, 0.0]
@@ -139,11 +142,11 @@ class Nuisance:
         )
         bias_sigmas = np.append(self.biases.sigma, 0.0)[self.biases.of_equation]
         by_wave = by_offset[:, 1:2] * self._waves[row]
-        entries = np.hstack([by_knot.reshape(-1, 12), by_wave, by_bias * bias_sigmas])[
-            self._present
-        ]
+        entries = np.hstack([by_knot.reshape(-1, 12), by_wave, by_bias * bias_sigmas])
+        entries[~np.isfinite(entries)] = 0.0
+        starts = np.arange(0, entries.size + 1, entries.shape[1])
         shape = (len(row), self.precision.shape[0])
-        design = sparse.csr_array((np.nan_to_num(entries), self._columns, self._starts), shape)
+        design = sparse.csr_array((entries.ravel(), self._columns.ravel(), starts), shape)
         offset = np.sum(by_offset**2, axis=1)
         whole = offset + np.sum((by_slope * self.error.slopes) ** 2, axis=1)
         rough = offset + np.sum((by_slope * math.pi / _KNOT_SPACING_RAD) ** 2, axis=1)
@@ -154,15 +157,13 @@ class Marginal:
     """Generalised least squares under the covariance W⁻¹ + B Λ⁻¹ Bᵀ, which is never formed."""
 
     def __init__(self, nuisance: Nuisance, design: sparse.csr_array, weights: Floats) -> None:
-        self._design, self.weights, self._precision = design, weights, nuisance.precision
-        entries = design.data * np.repeat(weights, np.diff(design.indptr))
-        self._weighted = sparse.csr_array((entries, design.indices, design.indptr), design.shape).T
-        self.solve = splu(
-            sparse.csc_array(self._weighted @ design + nuisance.precision),
-            permc_spec="MMD_AT_PLUS_A",
-            diag_pivot_thresh=0.0,
-            options={"SymmetricMode": True},
-        ).solve
+        self._design, self._transposed, self.weights = design, design.T, weights
+        self._precision, self._envelope = nuisance.precision, nuisance.envelope
+        self._factor = self._envelope.factor(design.data.reshape(len(weights), -1), weights)
+
+    def solve(self, right: Floats) -> Floats:
+        """Return (Λ + Bᵀ W B)⁻¹ times some columns."""
+        return self._envelope.solve(self._factor, right)
 
     def split(self, columns: Floats) -> tuple[Floats, Floats, Floats]:
         """Explain columns A, shape (m, k), by the shared errors as far as their prior allows.
@@ -170,7 +171,7 @@ class Marginal:
         Returns:
             The shared errors, what is left of the columns, and Aᵀ C⁻¹ A.
         """
-        shared = self.solve(self._weighted @ columns)
+        shared = self.solve(self._transposed @ (columns * self.weights[:, None]))
         left = columns - self._design @ shared
         gram = left.T @ (left * self.weights[:, None]) + shared.T @ (self._precision @ shared)
         return shared, left, gram
@@ -188,7 +189,7 @@ def _hermite(at: Floats) -> tuple[Floats, Floats]:
     return np.column_stack(values), np.column_stack(slopes)
 
 
-def _precision(knots_rad: Floats, slopes: Floats, others: int) -> sparse.csc_array:
+def _precision(knots_rad: Floats, slopes: Floats, others: int) -> sparse.coo_array:
     """Return the prior precision: knots by axis by (value, slope), then the other columns."""
     rate, gap = slopes[None, :], np.diff(knots_rad)[:, None]
     entries = np.stack([1 + rate * gap, gap + 0 * rate, -(rate**2) * gap, 1 - rate * gap], axis=-1)
@@ -210,4 +211,4 @@ def _precision(knots_rad: Floats, slopes: Floats, others: int) -> sparse.csc_arr
             (columns, columns[:-1], rows[1:], tail),
         )
     )
-    return sparse.csc_array((values, (at_rows, at_columns)))
+    return sparse.coo_array((values, (at_rows, at_columns)), (index.size + others,) * 2)

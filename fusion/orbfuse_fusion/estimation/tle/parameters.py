@@ -13,7 +13,7 @@ from sgp4.api import WGS72, Satrec
 
 from orbfuse_fusion.arrays import Floats, Ints
 from orbfuse_fusion.dynamics.elements import mean_anomaly_rad, to_keplerian
-from orbfuse_fusion.dynamics.sgp4 import MeanElements
+from orbfuse_fusion.dynamics.sgp4 import MeanElements, sgp4_days
 from orbfuse_fusion.earth.constants import EARTH_GM_M3_S2
 from orbfuse_fusion.earth.earth import Earth
 from orbfuse_fusion.earth.time import DAY_NS, from_tai_ns, to_tai_ns
@@ -31,7 +31,6 @@ RAGGED_RAD = math.radians(0.12)
 # it towards a node of 90°.
 _SMOOTH_PLANE = (0.0, math.tan(math.radians(0.5) / 2))
 _EPOCH_DIGIT_NS = DAY_NS // 10**8
-_SGP4_ORIGIN_MJD = 33_281
 # Well above the 1e-6 under which SGP4 holds the eccentricity still.
 _STEPS = np.array([1e-6, 0.0, 1e-6, 1e-5, 1e-5, 1e-7, 1e-7])
 
@@ -168,11 +167,11 @@ class Sgp4Model:
         self.earth, self.smooth = earth, smooth
         self.epoch_tai_ns, self.sense, self.tai_ns = epoch_tai_ns, sense, tai_ns
         self.seconds = (tai_ns - epoch_tai_ns) / 1e9
-        mjd, of_day = from_tai_ns(epoch_tai_ns, "UTC")
-        self._epoch_days = int(mjd) - _SGP4_ORIGIN_MJD + int(of_day) / DAY_NS
+        self._epoch_days = sgp4_days(epoch_tai_ns)
         self._from_teme_km = 1e3 * earth.to_gcrf_matrix("TEME", tai_ns)
         self._steps = _STEPS.copy()
         self._steps[MOTION] = 1e-6 / np.abs(self.seconds).max(initial=3600.0)
+        self._last: tuple[bytes, Floats] | None = None
 
     def at(self, tai_ns: Ints, smooth: bool = True) -> "Sgp4Model":
         """Return the model at other times; SGP4 itself unless both are smooth."""
@@ -189,26 +188,29 @@ class Sgp4Model:
 
     def states(self, vector: Floats) -> Floats:
         """Return shape (n, 6), with NaN wherever SGP4 fails."""
-        return np.asarray(np.einsum("nij,nj->ni", self._from_teme_km, self._teme_km(vector)))
+        return np.asarray(np.einsum("nij,nj->ni", self._from_teme_km, self._centre_km(vector)))
 
     def partials(self, vector: Floats) -> Floats:
         """Return the states' derivatives by forward differences, shape (n, 6, 7)."""
         # Stepping away from the x axis keeps clear of SGP4's jump at a node of 360°.
         steps = np.copysign(self._steps, vector)
-        centre = self._teme_km(vector)
-        moved = np.stack([self._teme_km(vector + step) for step in np.diag(steps)], axis=-1)
-        return np.asarray(self._from_teme_km @ np.nan_to_num((moved - centre[..., None]) / steps))
+        moved = np.array([self._teme_km(vector + step) for step in np.diag(steps)])
+        slopes = (moved - self._centre_km(vector)) / steps[:, None, None]
+        slopes[~np.isfinite(slopes)] = 0.0
+        return np.asarray(self._from_teme_km @ np.ascontiguousarray(slopes.transpose(1, 2, 0)))
 
     def drag_rate(self, vector: Floats) -> float:
         """Return the rate of the mean motion for a B* of one, in rad/s²."""
         motions = []
         for bstar in (0.0, _STEPS[BSTAR]):
-            record = self._record(np.concatenate([[bstar], vector[MOTION:]]))
+            record = self.record(np.concatenate([[bstar], vector[MOTION:]]))
             record.sgp4_tsince(60.0)
             motions.append(record.nm / 60)
-        return float(np.nan_to_num((motions[1] - motions[0]) / 3600 / _STEPS[BSTAR]))
+        rate = float((motions[1] - motions[0]) / 3600 / _STEPS[BSTAR])
+        return rate if math.isfinite(rate) else 0.0
 
-    def _record(self, vector: Floats) -> Satrec:
+    def record(self, vector: Floats) -> Satrec:
+        """Return the sgp4 package's record of a vector."""
         elements, record = self.elements(vector), Satrec()
         record.sgp4init(
             *(WGS72, "i", 0, self._epoch_days, elements.bstar, 0.0, 0.0),
@@ -217,6 +219,13 @@ class Sgp4Model:
             elements.ascending_node_rad,
         )
         return record
+
+    def _centre_km(self, vector: Floats) -> Floats:
+        """Run SGP4, unless this is the vector that was last asked for, as it often is."""
+        last, key = self._last, vector.tobytes()
+        if last is None or last[0] != key:
+            self._last = last = key, self._teme_km(vector)
+        return last[1]
 
     def _teme_km(self, vector: Floats) -> Floats:
         if not self.smooth:
@@ -228,7 +237,7 @@ class Sgp4Model:
     def _sgp4_km(self, vector: Floats) -> Floats:
         if not (vector[MOTION] > 0 and eccentricity(vector) < 1):
             return np.full((len(self.seconds), 6), np.nan)
-        record = self._record(vector)
+        record = self.record(vector)
         codes, position, velocity = record.sgp4_array(
             np.full(len(self.seconds), record.jdsatepoch),
             record.jdsatepochF + self.seconds / 86_400,

@@ -77,9 +77,15 @@ class Solution:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class _Linear:
-    """The equations at one vector. ``columns`` holds the partials by it, then the residuals."""
+    """The equations at one vector.
+
+    Attributes:
+        by_vector: The partials of the rows' positions, shape (n, 3, 7).
+        columns: The equations' partials, then their residuals, shape (m, 8).
+    """
 
     vector: Floats
+    by_vector: Floats
     columns: Floats
     design: sparse.csr_array
     sgp4_sigmas: Floats
@@ -111,6 +117,8 @@ class Solver:
     prior: ElementPrior
     bounds: Bounds
     outlier_sigmas: float
+    # Fits to several choices of tracks often start from one vector.
+    _last_start: dict[bytes, _Linear] = dataclasses.field(default_factory=dict, init=False)
 
     def solve(self, vector: Floats, tracks: Bools) -> Solution | None:
         """Fit some tracks from a starting vector. ``None`` means that SGP4 fails there."""
@@ -124,26 +132,25 @@ class Solver:
         while not settled and iterations < _ITERATIONS:
             iterations += 1
             if travelled > _PARTIALS_REACH or iterations > _ITERATIONS_ON_OLD_PARTIALS:
-                partials, travelled = model.partials(vector), 0.0
-                linear = self._linearise(vector, states, partials)
+                linearise = self._linearise if iterations > 1 else self._linearise_start
+                linear, travelled = linearise(vector, states), 0.0
                 marginal = self._marginal(linear, trust, noise)
             else:
-                residuals = np.nan_to_num(evidence.residuals(states))
+                residuals = _finite(evidence.residuals(states))
                 columns = np.column_stack([linear.columns[:, :SIZE], residuals])
                 linear = dataclasses.replace(linear, vector=vector, columns=columns)
             step, steady = self._step(linear, marginal), True
             for _ in range(6 if iterations <= _REWEIGHTED_ITERATIONS else 0):
                 new_trust, new_noise = self._reweigh(linear, step, offered)
-                steady = np.allclose(new_trust, trust, atol=0.05) and np.allclose(
-                    new_noise, noise, rtol=0.1
-                )
+                changes = np.abs(new_trust - trust).max(), np.abs(new_noise / noise - 1).max()
+                steady = bool(changes[0] <= 0.05 and changes[1] <= 0.1)
                 if steady:
                     break
                 trust, noise = new_trust, new_noise
                 marginal = self._marginal(linear, trust, noise)
                 step = self._step(linear, marginal)
             change = step.vector - vector
-            length = np.abs(partials[offered, :3] @ change).max() / semi_major_axis_m(vector)
+            length = np.abs((linear.by_vector @ change)[offered]).max() / semi_major_axis_m(vector)
             settled = steady and (step.sigmas_moved < _SETTLED_SIGMAS or length < _LINEAR_STEP)
             share = _LONGEST_STEP / max(length, _LONGEST_STEP)
             moved = self._advance(linear, step, share, offered, iterations > _FREE_ITERATIONS)
@@ -156,14 +163,22 @@ class Solver:
             travelled += length
         return self._conclude(linear, step, tracks, trust, noise, settled, iterations)
 
-    def _linearise(self, vector: Floats, states: Floats, partials: Floats) -> _Linear:
+    def _linearise_start(self, vector: Floats, states: Floats) -> _Linear:
+        if (key := vector.tobytes()) not in self._last_start:
+            self._last_start.clear()
+            self._last_start[key] = self._linearise(vector, states)
+        return self._last_start[key]
+
+    def _linearise(self, vector: Floats, states: Floats) -> _Linear:
+        partials = self.evidence.model.partials(vector)
         # SGP4 may fail at the times of tracks that are not in this fit.
         good = np.isfinite(states[:, 0])
         states = np.where(good[:, None], states, states[good.argmax()])
         residuals, by_state, by_bias = self.evidence.linearise(states)
         by_vector = np.einsum("mi,mij->mj", by_state, partials[self.evidence.row])
-        columns = np.nan_to_num(np.column_stack([by_vector, residuals]))
-        return _Linear(vector, columns, *self.nuisance.linearise(states, by_state, by_bias))
+        columns = _finite(np.column_stack([by_vector, residuals]))
+        shared = self.nuisance.linearise(states, by_state, by_bias)
+        return _Linear(vector, partials[:, :3], columns, *shared)
 
     def _marginal(self, linear: _Linear, trust: Floats, noise: Floats) -> Marginal:
         evidence = self.evidence
@@ -232,7 +247,7 @@ class Solver:
         """Return the vector and the states after a step, shortened until it is acceptable."""
 
         def cost(vector: Floats, residuals: Floats) -> float:
-            _, _, gram = step.marginal.split(np.nan_to_num(residuals)[:, None])
+            _, _, gram = step.marginal.split(_finite(residuals)[:, None])
             return float(gram[0, 0]) + self.prior.cost(vector)
 
         ceiling = cost(linear.vector, linear.columns[:, SIZE]) if downhill else math.inf
@@ -289,6 +304,11 @@ class Solver:
             bias_sigmas=np.sqrt(np.abs(variances)) * biases.sigma,
             on_bounds=step.on_bounds,
         )
+
+
+def _finite(values: Floats) -> Floats:
+    """Put zero wherever SGP4 has failed."""
+    return np.where(np.isfinite(values), values, 0.0)
 
 
 def _inverse_root(information: Floats) -> Floats:

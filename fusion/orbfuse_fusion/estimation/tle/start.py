@@ -203,7 +203,7 @@ def _mapped_covariance(prior: Prior, covariance: Floats, sense: int, earth: Eart
 
 def _transition(model: Sgp4Model, vector: Floats, drag_rate: float, seconds: float) -> Floats:
     """Return how an error in the vector grows and turns over a time."""
-    record, carry = model.elements(vector).satrec(), np.eye(SIZE)
+    record, carry = model.record(vector), np.eye(SIZE)
     carry[MOTION, BSTAR] = drag_rate * seconds
     carry[LONGITUDE, [BSTAR, MOTION]] = drag_rate * seconds**2 / 2, seconds
     apse_rate = record.argpdot + model.sense * record.nodedot

@@ -111,6 +111,16 @@ def test_the_covariance_covers_the_error_of_the_next_day(rng):
     assert max(scores) < 3
 
 
+def test_told_that_sgp4_is_exact_the_fit_reaches_the_noise(rng):
+    truth = Sgp4Trajectory(ORBITS["sun-synchronous"], EARTH)
+    table = observe(truth, [TELESCOPE], rng, tracks=20)
+
+    found = refined(prior_of(shifted(truth.elements, 0.05)), table, sgp4_error_m=1).objects["1"]
+
+    # One measurement is good to about 25 m, and a TLE's last digit is worth 12 m.
+    assert miss_m(found.elements, truth, 0, 48) < 15
+
+
 def test_rejects_outliers_and_nothing_else(scene, rng):
     _, prior, table = scene
     bad, value = rng.choice(len(table), 8, replace=False), table.value.copy()
@@ -231,7 +241,10 @@ def test_objects_share_what_they_find_of_a_clock(rng):
         tables.append(replace(table, object_ids=("1", "2"), **columns))
         priors[str(index + 1)] = prior_of(shifted(best.elements, 0.05), index + 1)
     campaign = Campaign(measurements=concatenate(tables), priors=priors)
+    steps = []
 
-    clock = refine(JobInputs(campaign=campaign), Settings()).biases["NORTH"][BiasKind.TIME]
+    result = refine(JobInputs(campaign=campaign), Settings(), progress=lambda *s: steps.append(s))
 
+    assert steps == [(1, 4), (2, 4), (3, 4), (4, 4)]
+    clock = result.biases["NORTH"][BiasKind.TIME]
     assert abs(clock.value - 0.4) < 3 * clock.sigma < 0.2
