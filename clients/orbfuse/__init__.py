@@ -28,9 +28,11 @@ if TYPE_CHECKING:
     from orbfuse._api.simulate import simulate
     from orbfuse._api.validate import validate
     from orbfuse.client import Client
+    from orbfuse_fusion.jobs.cluster import Cluster
 
 _HOMES = {
     "Client": "orbfuse.client",
+    "Cluster": "orbfuse_fusion.jobs.cluster",
     "Result": "orbfuse._api._result",
     "associate": "orbfuse._api.associate",
     "convert": "orbfuse._api.convert",
@@ -56,6 +58,7 @@ _HOMES = {
 
 __all__ = [
     "Client",
+    "Cluster",
     "OrbfuseError",
     "Result",
     "associate",

@@ -37,7 +37,8 @@ def fuse(
         stream_to: For a catalogue, whose ephemerides would not fit in memory: the folder that
             `Result.write` will be given. The OEM of each object outside the calibration group is
             written there as soon as it is ready, and the result does not keep it.
-        executor: Where those objects are fused; by default, on as many local cores as pays.
+        executor: Where those objects are fused, such as a `Cluster`; by default, on as many
+            local cores as pays.
         progress: Called with the number of objects done and their total.
     """
     inputs, settings = load_inputs(

@@ -46,7 +46,8 @@ def refine(
         stream_to: For a catalogue, whose ephemerides would not fit in memory: the folder that
             `Result.write` will be given. With over 20 objects, each OEM is written there as soon
             as it is ready, and the result does not keep it.
-        executor: Where the objects are fitted; by default, on as many local cores as pays.
+        executor: Where the objects are fitted, such as a `Cluster`; by default, on as many
+            local cores as pays.
         progress: Called with the number of objects done and their total.
     """
     settings, inputs = load_settings(config), None

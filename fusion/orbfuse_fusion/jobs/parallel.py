@@ -2,10 +2,11 @@
 
 import os
 import time
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from itertools import islice
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from orbfuse_ccsds.errors import OrbfuseError, Problem
 
@@ -17,8 +18,19 @@ _Result = TypeVar("_Result")
 # A worker takes a few seconds to load the compiled code, so short work stays in this process.
 _WORTH_A_POOL_S = 10.0
 _LARGEST_BATCH = 16
-_BATCHES_IN_FLIGHT = 64
+_LEAST_BATCHES = 256
+_BATCHES_A_THREAD = 3
+_THREADS_ASSUMED = 20  # Of an executor that does not say.
+_MOST_DEATHS_IN_A_ROW = 5
 _ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+
+
+class ExecutorError(OrbfuseError):
+    """There is no fit worker to be had. The task itself may be sound."""
+
+
+class WorkerKilledError(BrokenExecutor):
+    """A task's worker died, perhaps through another task. The executor can still be used."""
 
 
 def map_objects(
@@ -66,12 +78,35 @@ def _run_locally(
         if elapsed_s > 0.5 and len(left) > 1 and elapsed_s / index * len(left) > _WORTH_A_POOL_S:
             workers = workers or _worker_count()
             if workers > 1:
-                # Unlike the standard pool, loky neither forks threads nor reruns the user's script.
-                from loky import ProcessPoolExecutor
-
-                with ProcessPoolExecutor(min(workers, len(left)), env=_ONE_THREAD) as pool:
+                with _LocalPool(min(workers, len(left))) as pool:
                     yield from _run_on(pool, function, left, task_for)
                 return
+
+
+class _LocalPool(Executor):
+    """Processes on this machine, started anew when one has died."""
+
+    def __init__(self, threads: int) -> None:
+        self.threads = threads
+        self._pool = self._start()
+
+    def submit(self, fn: Callable[..., _Result], /, *args: Any, **kwargs: Any) -> Future[_Result]:
+        try:
+            return self._pool.submit(fn, *args, **kwargs)
+        except BrokenExecutor:
+            self._pool.shutdown()
+            self._pool = self._start()
+            return self._pool.submit(fn, *args, **kwargs)
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        self._pool.shutdown(wait)
+
+    def _start(self) -> Executor:
+        # Unlike the standard pool, loky neither forks threads nor reruns the user's script.
+        from loky import ProcessPoolExecutor
+
+        pool: Executor = ProcessPoolExecutor(self.threads, env=_ONE_THREAD)
+        return pool
 
 
 def _worker_count() -> int:
@@ -91,28 +126,60 @@ def _run_on(
     ids: Sequence[str],
     task_for: Callable[[str], _Task],
 ) -> Iterator[tuple[str, _Result | Problem]]:
-    size = min(_LARGEST_BATCH, 1 + len(ids) // (4 * _BATCHES_IN_FLIGHT))
+    """Keep an executor busy. When a worker dies, find the object that killed it, if one did."""
+
+    def submit(batch: Sequence[str]) -> None:
+        tasks = [(object_id, task_for(object_id)) for object_id in batch]
+        running[executor.submit(_attempt_all, function, tasks)] = batch
+
+    def in_flight() -> int:
+        return _BATCHES_A_THREAD * max(getattr(executor, "threads", _THREADS_ASSUMED), 1)
+
+    size = min(_LARGEST_BATCH, 1 + len(ids) // max(_LEAST_BATCHES, 4 * in_flight()))
     batches = (ids[start : start + size] for start in range(0, len(ids), size))
-    running: set[Future[list[tuple[str, _Result | Problem]]]] = set()
+    running: dict[Future[list[tuple[str, _Result | Problem]]], Sequence[str]] = {}
+    suspects: deque[str] = deque()
+    deaths_in_a_row = 0
     try:
         while True:
-            for batch in islice(batches, _BATCHES_IN_FLIGHT - len(running)):
-                tasks = [(object_id, task_for(object_id)) for object_id in batch]
-                running.add(executor.submit(_attempt_all, function, tasks))
+            # A worker takes all of its tasks with it, so each of their objects is then run alone.
+            alone = bool(suspects) and not running
+            if alone:
+                submit([suspects.popleft()])
+            elif not suspects:
+                for batch in islice(batches, max(in_flight() - len(running), 0)):
+                    submit(batch)
             if not running:
                 return
-            finished, running = wait(running, return_when=FIRST_COMPLETED)
-            for future in finished:
-                yield from future.result()
+            # The timeout lets a cluster that has grown get more to do.
+            for future in wait(running, None if alone else 1.0, FIRST_COMPLETED).done:
+                batch = running.pop(future)
+                if not isinstance(death := future.exception(), BrokenExecutor):
+                    deaths_in_a_row = 0
+                    yield from future.result()
+                elif not alone:
+                    suspects += batch
+                elif (deaths_in_a_row := deaths_in_a_row + 1) < _MOST_DEATHS_IN_A_ROW:
+                    yield batch[0], _killed_its_worker(batch[0])
+                else:
+                    raise death
     except BrokenExecutor as error:
-        raise OrbfuseError(
+        raise ExecutorError(
             "WORKER_LOST",
-            "A worker process ended before its work was done",
-            "If memory ran out, set ORBFUSE_WORKERS to fewer workers",
+            "The worker processes end before their work is done",
+            "If memory ran out, use fewer workers; on this machine ORBFUSE_WORKERS sets how many",
         ) from error
     finally:
         for future in running:
             future.cancel()
+
+
+def _killed_its_worker(object_id: str) -> Problem:
+    return Problem(
+        reason="WORKER_DIED",
+        cause=f"The computation for {object_id} ended its worker process, also when it ran alone",
+        remedy="Check the worker's memory; or else report this fault, with the object's files",
+    )
 
 
 def _attempt_all(
