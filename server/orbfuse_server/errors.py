@@ -42,6 +42,20 @@ class StoreError(RefusalError):
     """The database is full, locked, damaged or out of reach. The request itself may be sound."""
 
 
+def store_locked() -> StoreError:
+    """Return the refusal of a write whose turn did not come."""
+    cause = "The database is locked by another writer, so nothing was stored"
+    remedy = "Try again; if it lasts, close the program that holds the lock"
+    return StoreError(Code.UNAVAILABLE, "STORE_LOCKED", cause, remedy)
+
+
+def store_full() -> StoreError:
+    """Return the refusal of a write that found no room."""
+    cause = "The database's disk is full, so nothing was stored"
+    remedy = "Free space there, then send it again"
+    return StoreError(Code.RESOURCE_EXHAUSTED, "DISK_FULL", cause, remedy)
+
+
 def code_of(error: OrbfuseError) -> Code:
     """Return the kind of any refusal."""
     return error.code if isinstance(error, RefusalError) else Code.INVALID_ARGUMENT

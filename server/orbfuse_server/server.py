@@ -2,10 +2,13 @@
 
 import logging
 import os
+import secrets
 import shutil
+import tempfile
 import threading
 import time
-from contextlib import ExitStack, closing
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Self
 
@@ -14,15 +17,17 @@ from sqlalchemy import select
 from orbfuse_api.address import DEFAULT_ADDRESS, Address
 from orbfuse_ccsds.errors import OrbfuseError
 from orbfuse_fusion.dynamics.environment import Environment
+from orbfuse_fusion.jobs.cluster import Cluster
 from orbfuse_fusion.jobs.settings import Settings
-from orbfuse_server.fusion.scheduler import Scheduler
+from orbfuse_server.fusion.scheduler import Scheduler, sign_off
 from orbfuse_server.fusion.workers import LocalWorker, WorkerFactory
 from orbfuse_server.logs import log, log_bug
 from orbfuse_server.rpc.listener import Listener, Tls
 from orbfuse_server.service.adoption import adopt_settings
 from orbfuse_server.service.hub import Hub
-from orbfuse_server.store.database import Store
+from orbfuse_server.store.database import DATABASE_FILE, Store
 from orbfuse_server.store.folder import occupy, open_store
+from orbfuse_server.store.postgres import Postgres
 from orbfuse_server.store.retention import prune
 from orbfuse_server.store.schema import tokens
 from orbfuse_server.web.listener import DEFAULT_HTTP, WebListener
@@ -37,36 +42,43 @@ class Server:
     Workers are spawned processes, so a script that makes one needs ``if __name__ == "__main__"``.
 
     Args:
-        data: The folder of the store, made if need be.
+        data: The folder of the store, made if need be. With a database, it holds scratch files
+            alone, and may be None.
+        database: The URL of a PostgreSQL database, which other servers may share.
         listen: ``HOST:PORT``. Port 0 takes a free one; see ``address``.
         http: Likewise for the console, at ``url``; or ``off``; or ``auto``, which is 127.0.0.1
             on port 8080, or on a free port if that is in use or ``listen`` asks for one.
         environment: The force model and its tables, as loaded for these settings.
         make_worker: Makes the executor behind each of the jobs that run at once.
+        cluster: Runs the jobs instead. It is the caller's to close.
     """
 
     def __init__(
         self,
-        data: str | os.PathLike[str],
+        data: str | os.PathLike[str] | None,
         *,
+        database: str | None = None,
         listen: str = DEFAULT_ADDRESS,
         http: str = "off",
         settings: Settings | None = None,
         environment: Environment | None = None,
         tls: Tls | None = None,
         make_worker: WorkerFactory = LocalWorker,
+        cluster: Cluster | None = None,
     ) -> None:
-        folder, address, settings = Path(data), _parse(listen), settings or Settings()
+        address, settings = _parse(listen), settings or Settings()
+        postgres = None if database is None else Postgres(database)
         web = _http_address(http, address)
         exposed = web if web and not web.is_loopback else address
         self.url: str | None = None
         with ExitStack() as stack:
-            name = stack.enter_context(occupy(folder))
-            for leftover in folder.glob(".backup-*"):
-                shutil.rmtree(leftover, ignore_errors=True)
-            store = stack.enter_context(
-                closing(open_store(folder, settings.service.lock_timeout_s))
-            )
+            folder, name = stack.enter_context(_home(data))
+            timeout_s = settings.service.lock_timeout_s
+            store = Store(postgres, timeout_s) if postgres else open_store(folder, timeout_s)
+            stack.callback(store.close)
+            if postgres and (folder / DATABASE_FILE).exists():
+                text = "The database is served; `orbfuse migrate` copies this store into one"
+                log("store_unused", logging.WARNING, data=str(folder), text=text)
             check_exposure(exposed, tls, store)
             self.hub = Hub(
                 store=store,
@@ -75,7 +87,8 @@ class Server:
                 environment=environment or Environment(forces=settings.forces),
                 loopback=exposed.is_loopback,
             )
-            adopt_settings(self.hub)
+            adopt_settings(self.hub, name)
+            stack.callback(sign_off, store, name)
             self._listener = Listener(self.hub, address, tls)
             stack.callback(self._listener.stop, _GRACE_S)
             if web:
@@ -84,7 +97,7 @@ class Server:
                 )
                 stack.callback(console.stop)
                 self.url = console.url
-            self.scheduler = Scheduler(self.hub, name, make_worker)
+            self.scheduler = Scheduler(self.hub, name, make_worker, cluster)
             stack.callback(self.scheduler.join)
             keeper = threading.Thread(target=self._keep_house, name="housekeeping", daemon=True)
             keeper.start()
@@ -93,7 +106,8 @@ class Server:
             stack.callback(self.hub.stopping.set)
             self._stack = stack.pop_all()
         self.address = str(self._listener.address)
-        log("started", address=self.address, url=self.url, data=str(folder), tls=tls is not None)
+        places = {"data": str(folder), "store": store.backend.name}
+        log("started", address=self.address, url=self.url, tls=tls is not None, **places)
 
     def close(self) -> None:
         """Finish the calls under way, hand back the running jobs, and close the store."""
@@ -121,6 +135,19 @@ class Server:
                 log_bug("pruning_failed")
 
 
+@contextmanager
+def _home(data: str | os.PathLike[str] | None) -> Iterator[tuple[Path, str]]:
+    """Yield a server's folder, and the name under which it leases jobs."""
+    if data is None:
+        with tempfile.TemporaryDirectory(prefix="orbfuse-") as scratch:
+            yield Path(scratch), secrets.token_hex(8)
+        return
+    with occupy(Path(data)) as name:
+        for leftover in Path(data).glob(".backup-*"):
+            shutil.rmtree(leftover, ignore_errors=True)
+        yield Path(data), name
+
+
 def check_exposure(address: Address, tls: Tls | None, store: Store) -> None:
     """Refuse to let other machines connect without both TLS and tokens."""
     if address.is_loopback:
@@ -129,7 +156,8 @@ def check_exposure(address: Address, tls: Tls | None, store: Store) -> None:
         has_tokens = connection.scalar(select(tokens.c.id).limit(1)) is not None
     steps = [] if tls else ["give --tls-cert and --tls-key"]
     if not has_tokens:
-        steps.append("run `orbfuse tokens create --role administrator --data DIR` first")
+        where = "--database URL" if store.backend.shared else "--data DIR"
+        steps.append(f"run `orbfuse tokens create --role administrator {where}` first")
     if steps:
         cause = f"Other machines could reach {address}, which needs both TLS and tokens"
         remedy = f"Listen on 127.0.0.1, or {' and '.join(steps)}"

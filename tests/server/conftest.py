@@ -1,6 +1,19 @@
 import pytest
 
-from tests.server.support import load, network, prepare, running
+from tests.server.postgres import common
+from tests.server.support import database_of, load, network, prepare, running
+
+
+@pytest.fixture
+def postgres():
+    return common()
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def folder(request, tmp_path):
+    """A data folder, once for each engine."""
+    database_of(tmp_path / "data", request.param)
+    return tmp_path / "data"
 
 
 @pytest.fixture

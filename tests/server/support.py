@@ -1,11 +1,12 @@
 """Servers, data and checks for the tests and benchmarks of the service. All on loopback."""
 
 import json
+import os
 import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from datetime import datetime, timedelta
 from functools import cache
@@ -19,6 +20,10 @@ from orbfuse_api.v1.measurements_pb2 import TIME_SCALE_UTC, Measurement, Measure
 from orbfuse_fusion.jobs.settings import Settings
 from orbfuse_fusion.jobs.simulated_files import simulated_files
 from orbfuse_server.server import Server
+from orbfuse_server.store.database import Store
+from orbfuse_server.store.folder import open_store
+from orbfuse_server.store.postgres import Postgres
+from tests.server import postgres
 from tests.simulation import scenarios
 
 FORCES = {"gravity_degree": 4, "drag": False}
@@ -29,15 +34,36 @@ SENSORS_CSV = (
 )
 
 
+# The engine of every test that does not choose its own.
+ENGINE = os.environ.get("ORBFUSE_TEST_ENGINE", "sqlite")
+_DATABASES = {}
+
+
+def database_of(folder, engine=None):
+    """Return the URL that stands in for a folder's store, if any. Its first use settles that."""
+    if folder not in _DATABASES:
+        on_postgres = {"sqlite": False, "postgresql": True}[engine or ENGINE]
+        _DATABASES[folder] = postgres.common().create() if on_postgres else None
+    return _DATABASES[folder]
+
+
+def store_of(folder):
+    url = database_of(folder)
+    return closing(Store(Postgres(url)) if url else open_store(folder))
+
+
 def in_thread():
     return ThreadPoolExecutor(1)
 
 
 @contextmanager
-def running(folder, make_worker=in_thread, tls=None, tables=None, **service):
+def running(
+    folder, make_worker=in_thread, tls=None, tables=None, database=None, cluster=None, **service
+):
     """Yield a server in this process and a client of it that does not retry."""
     given = {"forces": FORCES, "service": {"workers": 1} | service} | (tables or {})
     options = {"settings": Settings.model_validate(given), "make_worker": make_worker, "tls": tls}
+    options |= {"database": database or database_of(folder), "cluster": cluster}
     with (
         Server(folder, listen="127.0.0.1:0", **options) as server,
         Client(server.address, token="", retry_s=0) as client,
@@ -49,6 +75,8 @@ class ServerProcess:
     """``orbfuse serve``, which keeps its port when it is started again."""
 
     def __init__(self, folder, *arguments):
+        if "--database" not in arguments and (url := database_of(folder)):
+            arguments += ("--database", url)
         self.folder, self.arguments, self.address = folder, arguments, "127.0.0.1:0"
         self.log = folder.with_suffix(".log")
         self.start()

@@ -4,9 +4,7 @@ import json
 import logging
 import os
 import signal
-import sqlite3
 import time
-from contextlib import closing
 
 import grpc
 import pytest
@@ -19,11 +17,11 @@ from orbfuse_api.v1 import messages_pb2, messages_pb2_grpc, orbits_pb2, orbits_p
 from orbfuse_server.fusion.workers import LocalWorker
 from orbfuse_server.logs import JsonFormatter
 from orbfuse_server.server import Server
-from orbfuse_server.store.database import DATABASE_FILE, announce
+from orbfuse_server.store.database import announce
 from orbfuse_server.store.schema import orbits
 from tests.server.support import (
+    ENGINE,
     SENSORS_CSV,
-    eventually,
     network,
     prepare,
     range_batch,
@@ -32,6 +30,7 @@ from tests.server.support import (
     refused,
     renamed_prior,
     running,
+    store_of,
 )
 
 
@@ -42,6 +41,7 @@ def test_kills_lose_nothing(tmp_path):
     assert found["most_sigmas_from_undisturbed"] < 0.1
 
 
+@pytest.mark.skipif(ENGINE != "sqlite", reason="only SQLite can be made to feign a full disk")
 def test_a_full_disk(service):
     server, client = service
     prepare(client, network())
@@ -65,43 +65,42 @@ def test_a_full_disk(service):
     assert client.push(content).accepted_track_count == 1
 
 
-def test_a_locked_database(tmp_path):
+def test_a_locked_database(folder):
     with (
-        running(tmp_path, lock_timeout_s=0.3) as (_, client),
+        running(folder, lock_timeout_s=0.3) as (_, client),
         Client(client.server, retry_s=60) as patient,
     ):
         prepare(patient, network())
         patient.wait()
-        with closing(sqlite3.connect(tmp_path / DATABASE_FILE, timeout=60)) as other:
-            other.execute("BEGIN IMMEDIATE")
+        with store_of(folder) as other, other.write():
             with refused("UNAVAILABLE", "STORE_LOCKED"):
                 client.push(range_tdm())
             assert client.pull("90002")
         assert not patient.push(range_tdm()).repeated
 
 
+class Doomed(LocalWorker):
+    """A worker that is killed when it is given a job, while there are deaths left."""
+
+    deaths = 0
+
+    def submit(self, function, *arguments):
+        if arguments and Doomed.deaths:
+            Doomed.deaths -= 1
+            return super().submit(os.kill, self.process_ids[0], signal.SIGKILL)
+        return super().submit(function, *arguments)
+
+
 def test_a_dead_worker(tmp_path):
-    killed = set()
-
-    def kill_the_new_worker():
-        worker = server.scheduler.lanes[0].worker
-        found = set(worker.process_ids if worker else ()) - killed
-        for process_id in found:
-            os.kill(process_id, signal.SIGKILL)
-        killed.update(found)
-        return found
-
-    with running(tmp_path, LocalWorker) as (server, client):
+    with running(tmp_path, Doomed) as (_, client):
+        Doomed.deaths = 4
         client.push(network()["priors/90002.opm"])
-        for _ in range(3):
-            eventually(kill_the_new_worker)
         client.wait()
         assert [(job.object_id, job.problem.reason) for job in client.jobs("failed")] == [
             ("90002", "WORKER_DIED")
         ]
 
         job = client.run_job("90002")
-        eventually(kill_the_new_worker)
         client.wait()
         assert client.job(job.name).failure_count == 1
         assert client.object("90002").orbit.status == "prior"
@@ -185,9 +184,9 @@ def test_a_folder_or_a_port_serves_one_server(service, tmp_path):
 @pytest.mark.parametrize(
     "name", ["../x", "O'Brien\"; DROP TABLE objects; --", "two\nlines", "100%_"]
 )
-def test_a_name_is_only_a_name(tmp_path, caplog, name):
+def test_a_name_is_only_a_name(folder, caplog, name):
     caplog.set_level(logging.INFO, "orbfuse.server")
-    with running(tmp_path / "deep" / "data") as (_, client):
+    with running(folder) as (_, client):
         client.import_sensors(SENSORS_CSV)
         client.create_object(name, display_name=name)
         client.push(renamed_prior(name), file_name=name)
@@ -209,8 +208,8 @@ def test_a_name_is_only_a_name(tmp_path, caplog, name):
         (segment,) = read(client.measurements(object_id=name)).segments
         assert segment.metadata.participants[2].split() == name.split()
 
-    assert [path.name for path in (tmp_path / "deep").iterdir()] == ["data"]
-    assert {path.stem for path in (tmp_path / "deep" / "data").iterdir()} == {"orbfuse", "server"}
+    assert [path.name for path in folder.parent.iterdir()] == ["data"]
+    assert {path.stem for path in folder.iterdir()} <= {"orbfuse", "server"}
     lines = "\n".join(map(JsonFormatter().format, caplog.records)).splitlines()
     assert len(lines) == len(caplog.records)
     assert any(name in json.loads(line).get("text", "") for line in lines)

@@ -3,9 +3,9 @@
 import json
 import random
 import threading
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 from datetime import UTC, datetime
-from itertools import islice
+from itertools import islice, pairwise
 
 import pytest
 from sqlalchemy import update
@@ -55,9 +55,11 @@ class Recorder(ThreadPoolExecutor):
         self.tasks, self.gate = [], threading.Event()
         self.gate.set()
 
-    def submit(self, function, task):
-        self.tasks.append(task)
-        return super().submit(lambda: self.gate.wait() and function(task))
+    def submit(self, function, *tasks):
+        if not tasks:
+            return super().submit(function)
+        self.tasks += tasks[0]
+        return super().submit(lambda: self.gate.wait() and function(*tasks))
 
     def shutdown(self, *_, **__):
         self.gate.set()
@@ -201,13 +203,27 @@ def test_an_object_that_fails_is_reported_and_blocks_nothing(prepared):
     assert not list(prepared.objects(failed=True))
 
 
-def test_a_job_that_crashes_is_reported_and_blocks_nothing(tmp_path):
-    class Faulty(ThreadPoolExecutor):
-        def submit(self, function, task):
-            doomed = [data.identity.id for data in task.objects] == ["90002"]
-            return super().submit((lambda _: 1 / 0) if doomed else function, task)
+def failing(doomed, error=ZeroDivisionError):
+    """Return a maker of workers on which a task raises if it is doomed."""
 
-    with running(tmp_path, Faulty) as (_, client):
+    def checked(function, *arguments):
+        if arguments and any(map(doomed, arguments[0])):
+            raise error
+        return function(*arguments)
+
+    class Faulty(ThreadPoolExecutor):
+        def submit(self, function, *arguments):
+            return super().submit(checked, function, *arguments)
+
+    return Faulty
+
+
+def ids(task):
+    return [data.identity.id for data in task.objects]
+
+
+def test_a_job_that_crashes_is_reported_and_blocks_nothing(tmp_path):
+    with running(tmp_path, failing(lambda task: ids(task) == ["90002"])) as (_, client):
         prepare(client, network())
         client.wait()
         (job,) = client.jobs("failed")
@@ -217,12 +233,74 @@ def test_a_job_that_crashes_is_reported_and_blocks_nothing(tmp_path):
             client.pull("90002")
 
 
-def test_objects_are_fused_on_their_own_when_the_calibration_fails(tmp_path):
-    class Faulty(ThreadPoolExecutor):
-        def submit(self, function, task):
-            return super().submit(function if task.calibration else lambda _: 1 / 0, task)
+def test_a_fault_that_passes_costs_no_object(tmp_path):
+    faults = iter([True])
+    with running(tmp_path, failing(lambda _: next(faults, False), MemoryError)) as (_, client):
+        prepare(client, network())
+        client.wait()
+        assert [job.failure_count for job in client.jobs() if job.failure_count] == [1]
+        assert client.status().failed_job_count == 0
 
-    with running(tmp_path, Faulty) as (_, client):
+
+def test_jobs_wait_while_no_worker_can_start(tmp_path):
+    told = []
+
+    def make_worker():
+        if not told:
+            raise BlockingIOError("Resource temporarily unavailable")
+        return in_thread()
+
+    with running(tmp_path, make_worker) as (_, client):
+        prepare(client, network())
+        eventually(lambda: client.status().hindrance.reason == "WORKER_UNFIT")
+        eventually(lambda: client.wait(on_delay=told.append).settled)
+        assert "Resource temporarily unavailable" in told[0].cause
+        assert [found.orbit.status for found in client.objects()] == ["converged", "prior", "prior"]
+        assert not any(job.failure_count for job in client.jobs())
+
+
+@pytest.mark.parametrize("error", [ZeroDivisionError, BrokenExecutor])
+def test_the_calibration_goes_on_without_an_object_that_breaks_it(tmp_path, error):
+    broken = {"90002"}
+    faulty = failing(lambda task: task.calibration is None and broken & {*ids(task)}, error)
+    with running(tmp_path, faulty) as (_, client):
+        load(client, network())
+        assert not client.wait().HasField("calibration_problem")
+        assert client.sensor_summary("A")["range_bias_m"] == pytest.approx(80, abs=6)
+        orbits = {found.id: found.orbit for found in client.objects()}
+        assert {orbit.status for orbit in orbits.values()} == {"converged"}
+
+        def left_out():
+            warned = ((o.id, w.reason) for o in client.objects() for w in o.orbit.warnings)
+            return [name for name, reason in warned if reason == "LEFT_OUT_OF_CALIBRATION"]
+
+        assert left_out() == ["90002"]
+        broken.clear()
+        client.run_job("90002")
+        client.wait()
+        assert left_out() == []
+
+
+def test_a_catalogue_of_priors_runs_in_batches_and_a_fault_costs_one(tmp_path, cases):
+    lines = (cases / "catalogue" / "2019-09-17.tle").read_text().splitlines()
+    pairs = [(one, two) for one, two in pairwise(lines) if one[:2] + two[:2] == "1 2 "][:210]
+    doomed, sizes = str(int(pairs[-1][0][2:7])), []
+
+    class Counting(failing(lambda task: ids(task) == [doomed])):
+        def submit(self, function, *arguments):
+            sizes.extend(map(len, arguments))
+            return super().submit(function, *arguments)
+
+    with running(tmp_path, Counting) as (_, client):
+        client.push("".join(f"{one}\n{two}\n" for one, two in pairs).encode())
+        client.wait()
+        assert [found.id for found in client.objects(failed=True)] == [doomed]
+        assert sum(found.orbit.version == 1 for found in client.objects()) == 209
+        assert max(sizes) > 40
+
+
+def test_objects_are_fused_on_their_own_when_the_calibration_fails(tmp_path):
+    with running(tmp_path, failing(lambda task: task.calibration is None)) as (_, client):
         load(client, network())
         assert client.wait().calibration_problem.reason == "INTERNAL"
         assert {found.orbit.status for found in client.objects()} == {"converged"}

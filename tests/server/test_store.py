@@ -1,53 +1,72 @@
-"""Formats, backups and retention."""
+"""Formats, backups, retention and the queue, on each engine."""
 
 import lzma
-import sqlite3
-from contextlib import closing
+import math
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
-from sqlalchemy import func, select, update
+from sqlalchemy import func, insert, select, text, update
 
 from orbfuse.client import Client
 from orbfuse.client._client import wanted_token
 from orbfuse_ccsds import OrbfuseError
 from orbfuse_server.service.access import Caller, Role
 from orbfuse_server.service.admin import issue_token
-from orbfuse_server.store import queue, schema
+from orbfuse_server.store import database, queue, schema
 from orbfuse_server.store.copies import restore_backup
 from orbfuse_server.store.database import DATABASE_FILE, migration_config
-from orbfuse_server.store.folder import open_store
 from orbfuse_server.store.retention import prune
-from tests.server.support import load, network, range_tdm, read, refused, running, sigmas_apart
+from tests.server.postgres import common, name_of
+from tests.server.support import (
+    SENSORS_CSV,
+    database_of,
+    load,
+    network,
+    range_batch,
+    range_tdm,
+    read,
+    refused,
+    renamed_prior,
+    running,
+    sigmas_apart,
+    store_of,
+)
 
 FORMATS = [s.revision for s in ScriptDirectory.from_config(migration_config()).walk_revisions()]
 
 
 def restore(backup, folder):
-    with closing(open_store(folder)) as store:
-        restore_backup(backup, store, folder)
+    with store_of(folder) as store:
+        restore_backup(backup, store, None)
 
 
-def test_the_migrations_lead_to_the_schema(tmp_path):
-    with closing(open_store(tmp_path)) as store, store.read() as connection:
+def test_the_migrations_lead_to_the_schema(folder):
+    with store_of(folder) as store, store.read() as connection:
         assert compare_metadata(MigrationContext.configure(connection), schema.metadata) == []
 
 
 @pytest.mark.parametrize("revision", FORMATS)
-def test_a_store_of_every_format_opens_serves_and_fuses(tmp_path, revision):
+def test_a_store_of_every_format_opens_serves_and_fuses(folder, tmp_path, revision):
     sample = Path(__file__).parent / "samples" / f"format-{revision}.sqlite.xz"
     (tmp_path / DATABASE_FILE).write_bytes(lzma.decompress(sample.read_bytes()))
-    with closing(open_store(tmp_path)) as store:
+    if database_of(folder):
+        restore(tmp_path / DATABASE_FILE, folder)
+    else:
+        folder.mkdir()
+        (tmp_path / DATABASE_FILE).rename(folder / DATABASE_FILE)
+    with store_of(folder) as store:
         local = Caller(role=Role.ADMINISTRATOR, subject="local")
         secret = issue_token(store, local, wanted_token("administrator", "", 1)).secret
         with store.read() as connection:
             stored = select(func.max(schema.orbits.c.version)).where(schema.orbits.c.object == 2)
             version = connection.scalar(stored)
 
-    with running(tmp_path) as (server, _), Client(server.address, secret) as client:
+    with running(folder) as (server, _), Client(server.address, secret) as client:
         old = client.pull("90002", "opm", version=version)
         assert client.download("1").startswith(b"CCSDS_OPM_VERS")
         assert [track.object_id for track in client.tracks(state="waiting")] == ["stranger"]
@@ -60,27 +79,31 @@ def test_a_store_of_every_format_opens_serves_and_fuses(tmp_path, revision):
         assert client.sensor_summary("A")["range_bias_m"] == pytest.approx(80, abs=6)
 
 
-def test_a_store_from_a_later_release_is_left_alone(tmp_path):
-    open_store(tmp_path).close()
-    with closing(sqlite3.connect(tmp_path / DATABASE_FILE)) as connection, connection:
-        connection.execute("UPDATE alembic_version SET version_num = '999'")
+def test_a_store_from_a_later_release_is_left_alone(folder):
+    with store_of(folder) as store, store.write() as connection:
+        connection.execute(text("UPDATE alembic_version SET version_num = '999'"))
     with pytest.raises(OrbfuseError, match="later release"):
-        open_store(tmp_path)
+        store_of(folder)
 
 
-def test_a_backup_of_a_running_service_restores_it(fused, tmp_path):
+def test_a_backup_of_a_running_service_restores_it(fused, folder, tmp_path):
     backup = tmp_path / "backup"
     fused.backup(backup)
-    restore(backup, tmp_path / "new")
+    restore(backup, folder)
 
-    with running(tmp_path / "new") as (_, client):
+    with running(folder) as (_, client):
         assert client.status() == fused.status()
         assert client.pull("90002", "oem") == fused.pull("90002", "oem")
         last = next(fused.messages()).name
         assert client.download(last) == fused.download(last)
         assert client.push(range_tdm()).message.name == f"messages/{int(last[9:]) + 1}"
+        client.backup(tmp_path / "again")
+    restore(tmp_path / "again", tmp_path / "third")
+    with running(tmp_path / "third") as (_, client):
+        assert client.download(last) == fused.download(last)
+        assert client.pull("90003", version=1) == fused.pull("90003", version=1)
     with pytest.raises(OrbfuseError, match="already holds data"):
-        restore(backup, tmp_path / "new")
+        restore(backup, folder)
 
     for content in (backup.read_bytes()[:100_000], b"", b"SQLite format 3\0" + b"x" * 5000):
         backup.write_bytes(content)
@@ -88,8 +111,8 @@ def test_a_backup_of_a_running_service_restores_it(fused, tmp_path):
             restore(backup, tmp_path / "other")
 
 
-def test_retention_bounds_the_history_and_keeps_raw_data(tmp_path):
-    with running(tmp_path, ephemeris_versions=2) as (server, client):
+def test_retention_bounds_the_history_and_keeps_raw_data(folder):
+    with running(folder, ephemeris_versions=2) as (server, client):
         load(client, network())
         for _ in range(2):
             client.run_job("90002")
@@ -113,15 +136,81 @@ def test_retention_bounds_the_history_and_keeps_raw_data(tmp_path):
         assert next(client.watch("0")).orbit.status == "converged"
 
 
-def test_a_lease_keeps_an_object_to_one_server_until_it_lapses(tmp_path):
-    with closing(open_store(tmp_path)) as store, store.write() as connection:
+def test_a_lease_keeps_an_object_to_one_server_until_it_lapses(folder):
+    with store_of(folder) as store, store.write() as connection:
         queue.enqueue(connection, [7], queue.FRESH, 1)
-        first = queue.claim(connection, "one")
+        (first,) = queue.claim(connection, "one")
         queue.enqueue(connection, [7], queue.FRESH, 2)
-        assert queue.claim(connection, "other") is None
+        assert queue.claim(connection, "other") == []
 
         connection.execute(update(schema.jobs).values(lease_us=1))
-        second = queue.claim(connection, "other")
+        assert queue.claim(connection, "one", at_work=[first.id]) == []
+        (second,) = queue.claim(connection, "other")
         assert second.id == first.id
+        assert queue.renew(connection, "one", [first]) == set()
         assert not queue.finish(connection, first)
         assert queue.finish(connection, second)
+
+
+def test_a_server_whose_clock_is_ahead_takes_no_lease_from_another(tmp_path, monkeypatch):
+    database_of(tmp_path, "postgresql")
+    with store_of(tmp_path) as store, store.write() as connection:
+        queue.enqueue(connection, [7], queue.FRESH, 1)
+        assert queue.claim(connection, "one")
+        later_ns = database.time.time_ns() + 3600 * 10**9
+        monkeypatch.setattr(database.time, "time_ns", lambda: later_ns)
+        assert not queue.claim(connection, "ahead")
+
+
+def test_writers_take_turns_from_an_empty_database_on(folder):
+    if url := database_of(folder):
+        setting = "SET default_transaction_isolation = 'repeatable read'"
+        common().execute(f"ALTER DATABASE {name_of(url)} {setting}")
+    else:
+        store_of(folder).thing.close()  # One server has the folder, so it alone makes the tables.
+    together = threading.Barrier(4)
+
+    def count(_):
+        together.wait()
+        with store_of(folder) as store:
+            for _ in range(25):
+                with store.write() as connection:
+                    database.set_counter(connection, "n", database.counter(connection, "n") + 1)
+
+    with ThreadPoolExecutor(4) as threads:
+        list(threads.map(count, range(4)))
+    with store_of(folder) as store, store.read() as connection:
+        assert database.counter(connection, "n") == 100
+
+
+def test_any_value_comes_back_as_it_went_in(folder):
+    content = {"b": [math.inf, -0.0, 5e-324, 2**70], "a": "nul \0, lone \ud800, \U0001f6f0"}
+    with store_of(folder) as store, store.write() as connection:
+        connection.execute(insert(schema.evidence), {"sensor": "A", "content": content})
+        connection.execute(insert(schema.evidence), {"sensor": "B", "content": [math.nan]})
+        database.set_counter(connection, "large", 2**63 - 1)
+        one, other = connection.scalars(select(schema.evidence.c.content).order_by("sensor"))
+        assert (repr(one), repr(other)) == (repr(content), "[nan]")
+        assert database.counter(connection, "large") == 2**63 - 1
+
+
+def test_names_sort_match_and_fit_alike(folder):
+    # 256 characters of four bytes that do not compress: the most that an index must hold.
+    longest = "".join(chr(0x20000 + 97 * n * n % 40_000) for n in range(256))
+    names = ["b", "A2", "_x", "a-1", "Z", "é", "a 1", longest]
+    with running(folder) as (_, client):
+        rows = "".join(f"{name},1,2,3\n" for name in names)
+        client.import_sensors(SENSORS_CSV.partition(b",range_sigma")[0] + f"\n{rows}".encode())
+        client.push(renamed_prior(longest))
+        with client.stream(longest) as stream:
+            assert stream.send(range_batch(longest, longest))[0].accepted_track_count == 1
+
+        assert [sensor.id for sensor in client.sensors()] == sorted(names)
+        assert [sensor.id for sensor in client.sensors("A")] == ["A2", "a 1", "a-1"]
+        assert [found.id for found in client.objects(longest[:2])] == [longest]
+        with refused("INVALID_ARGUMENT", "NAME_INVALID"):
+            client.object("nul\0")
+        with refused("NOT_FOUND", "ORBIT_NOT_FOUND"):
+            client.orbit(longest, version=2**40)
+        with refused("NOT_FOUND", "MESSAGE_NOT_FOUND"):
+            client.message("9" * 18)

@@ -7,6 +7,7 @@ commands that compute nothing start at once.
 import importlib
 import pkgutil
 import sys
+from typing import Any
 
 import typer
 
@@ -31,6 +32,20 @@ def build_app() -> typer.Typer:
     return app
 
 
+def _as_command(app: typer.Typer) -> Any:
+    """Return what runs. Typer's help would show ``<bool>`` beside flags, which take no value."""
+
+    def tidy(command: Any) -> None:
+        for parameter in command.get_params(command.context_class(command)):
+            if getattr(parameter, "is_flag", False):
+                parameter.metavar = ""
+        for subcommand in getattr(command, "commands", {}).values():
+            tidy(subcommand)
+
+    tidy(command := typer.main.get_command(app))
+    return command
+
+
 def _print_version(wanted: bool) -> None:
     if wanted:
         from importlib.metadata import version
@@ -51,7 +66,7 @@ def main() -> None:
     """Run the command line. Exit status: 0 done, 1 refused or failed, 2 wrong usage."""
     on_compiling(lambda: print_note("Compiling the numerical kernels. This happens once."))
     try:
-        build_app()(prog_name="orbfuse")
+        _as_command(build_app())(prog_name="orbfuse")
     except OrbfuseError as error:
         print_error(str(error))
         sys.exit(1)

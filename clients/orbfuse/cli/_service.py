@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from orbfuse.cli._output import print_json, print_note, print_table
+from orbfuse.cli._output import print_json, print_note, print_table, print_warnings
 from orbfuse_ccsds.errors import Problem
 
 if TYPE_CHECKING:
@@ -100,6 +100,11 @@ def _plain_value(value: Any) -> Any:
 def problem_text(fields: dict[str, Any] | None) -> str | None:
     """Word a problem of `plain` as every other is worded."""
     return None if fields is None else str(Problem(**fields))
+
+
+def print_delay(problem: Problem) -> None:
+    """Say why a wait goes on."""
+    print_warnings([f"Still waiting: {problem}"])
 
 
 def brief_time(text: str | None) -> str | None:

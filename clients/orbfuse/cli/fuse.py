@@ -8,6 +8,7 @@ import typer
 from orbfuse.cli import _options as options
 from orbfuse.cli._output import progress_bar
 from orbfuse.cli._results import finish
+from orbfuse.cli._scale import Scheduler, cluster_at
 
 
 class Method(StrEnum):
@@ -34,12 +35,13 @@ def fuse(
     ] = Method.USKF,
     config: options.Config = None,
     space_weather: options.SpaceWeather = None,
+    scheduler: Scheduler = None,
     as_json: options.Json = False,
 ) -> None:
     """Estimate orbits with covariance, calibrate the sensors, and judge which to trust."""
     from orbfuse._api import fuse as api
 
-    with progress_bar("Fusing") as progress:
+    with cluster_at(scheduler) as cluster, progress_bar("Fusing") as progress:
         result = api.fuse(
             tracking,
             prior=prior,
@@ -50,6 +52,7 @@ def fuse(
             config=config,
             space_weather=space_weather,
             stream_to=out,
+            executor=cluster,
             progress=progress,
         )
     finish(result, out, as_json)

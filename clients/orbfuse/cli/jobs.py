@@ -13,6 +13,7 @@ from orbfuse.cli._service import (
     connected,
     group,
     plain,
+    print_delay,
     print_entry,
     print_list,
     problem_text,
@@ -80,5 +81,5 @@ def _cancel(client: "Client", name: JobName) -> None:
 
 def _wait(client: "Client") -> None:
     """Return once the orbits reflect all that has been pushed."""
-    client.wait()
+    client.wait(on_delay=print_delay)
     print_note("Settled.")

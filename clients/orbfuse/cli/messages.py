@@ -6,7 +6,16 @@ import typer
 
 from orbfuse.cli._options import Json
 from orbfuse.cli._output import print_note
-from orbfuse.cli._service import Limit, Output, brief_time, deliver, group, print_list, problem_text
+from orbfuse.cli._service import (
+    Limit,
+    Output,
+    brief_time,
+    deliver,
+    group,
+    print_delay,
+    print_list,
+    problem_text,
+)
 
 if TYPE_CHECKING:
     from orbfuse.client import Client
@@ -52,7 +61,7 @@ def _withdraw(
     """Make the orbits forget a message. Its bytes are kept."""
     print_note(f"Withdrew {client.withdraw(name).name}")
     if wait:
-        client.wait()
+        client.wait(on_delay=print_delay)
 
 
 def _list_tracks(

@@ -10,7 +10,7 @@ import typer
 
 from orbfuse.cli._options import Json
 from orbfuse.cli._output import print_error, print_json, print_note, print_warnings, printable
-from orbfuse.cli._service import PANEL, connected, plain, problem_text
+from orbfuse.cli._service import PANEL, connected, plain, print_delay, problem_text
 
 if TYPE_CHECKING:
     from orbfuse.client import Client
@@ -50,7 +50,7 @@ def push(
     succeeded = len(stored) == len(entries)
     if wait and stored:
         print_note("Waiting for the fusion. A new installation compiles its kernels first.")
-        settled = plain(client.wait(stored))
+        settled = plain(client.wait(stored, on_delay=print_delay))
         failed, updated = settled["failed_objects"], settled["updated_object_count"]
         print_warnings(f"object {name}: {problem_text(why)}" for name, why in failed.items())
         if why := problem_text(settled["calibration_problem"]):

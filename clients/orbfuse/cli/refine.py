@@ -9,6 +9,7 @@ import typer
 from orbfuse.cli import _options as options
 from orbfuse.cli._output import print_note, progress_bar
 from orbfuse.cli._results import RMS_COLUMNS, finish, print_entries
+from orbfuse.cli._scale import Scheduler, cluster_at
 
 _MOST_OBJECTS_DETAILED = 5
 
@@ -33,12 +34,13 @@ def refine(
     reference: options.References = None,
     config: options.Config = None,
     space_weather: options.SpaceWeather = None,
+    scheduler: Scheduler = None,
     as_json: options.Json = False,
 ) -> None:
     """Fit a better TLE for each object, by weighted least squares."""
     from orbfuse._api import refine as api
 
-    with progress_bar("Refining") as progress:
+    with cluster_at(scheduler) as cluster, progress_bar("Refining") as progress:
         result = api.refine(
             tracking,
             prior=prior,
@@ -48,6 +50,7 @@ def refine(
             config=config,
             space_weather=space_weather,
             stream_to=out,
+            executor=cluster,
             progress=progress,
         )
     finish(result, out, as_json)

@@ -10,6 +10,7 @@ from typing import Annotated
 import typer
 
 from orbfuse.cli._options import Config, Json, SpaceWeather
+from orbfuse.cli._scale import Database, Scheduler, cluster_at
 from orbfuse.cli._service import DEFAULT_DATA, PANEL
 from orbfuse_api.address import DEFAULT_ADDRESS
 
@@ -20,7 +21,15 @@ def register(app: typer.Typer) -> None:
 
 
 def serve(
-    data: Annotated[Path, typer.Option(help="The folder of the store.")] = DEFAULT_DATA,
+    data: Annotated[
+        Path | None,
+        typer.Option(
+            help="The folder of the store; with --database, of scratch files alone.",
+            show_default=str(DEFAULT_DATA),
+        ),
+    ] = None,
+    database: Database = None,
+    scheduler: Scheduler = None,
     listen: Annotated[
         str, typer.Option(help="HOST:PORT. Any but loopback needs TLS and tokens. Port 0 is any.")
     ] = DEFAULT_ADDRESS,
@@ -58,9 +67,19 @@ def serve(
     if tls_cert and tls_key:
         tls = Tls(certificate=tls_cert, key=tls_key, client_ca=client_ca)
     log_to_stderr()
-    with Server(
-        data, listen=listen, http=http, settings=settings, environment=environment, tls=tls
-    ) as server:
+    with (
+        cluster_at(scheduler, tell=False) as cluster,
+        Server(
+            data or (DEFAULT_DATA if database is None else None),
+            database=database,
+            listen=listen,
+            http=http,
+            settings=settings,
+            environment=environment,
+            tls=tls,
+            cluster=cluster,
+        ) as server,
+    ):
         # One write either way, so that a script can read the first line and go on.
         console = f"Console at {server.url}\n" if server.url else ""
         sys.stdout.write(

@@ -1,6 +1,5 @@
 """``orbfuse tokens`` and ``orbfuse audit``."""
 
-from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -8,6 +7,7 @@ import typer
 
 from orbfuse.cli._options import Json
 from orbfuse.cli._output import print_json, print_note
+from orbfuse.cli._scale import Database, chosen_store, opened
 from orbfuse.cli._service import PANEL, Limit, brief_time, connected, group, plain, print_list
 
 if TYPE_CHECKING:
@@ -24,6 +24,7 @@ def register(app: typer.Typer) -> None:
 
 def _create(
     client: "Client",
+    context: typer.Context,
     role: Annotated[
         Literal["sensor", "centre", "consumer", "administrator"],
         typer.Option(help="What it may do."),
@@ -35,13 +36,14 @@ def _create(
     data: Annotated[
         Path | None, typer.Option(help="Write to this folder's store, with no server or token.")
     ] = None,
+    database: Database = None,
     as_json: Json = False,
 ) -> None:
     """Make a token and print it, once. The first token ends open access."""
-    if data is None:
+    if (place := chosen_store(context, data, database)) is None:
         token = client.create_token(role, subject, days=days)
     else:
-        token = _create_in(data, role, subject, days)
+        token = _create_in(place, role, subject, days)
     if as_json:
         print_json(plain(token))
     else:
@@ -50,14 +52,13 @@ def _create(
     print_note(f"Made {token.name}, good until {expiry} UTC. Keep it: it is not shown again.")
 
 
-def _create_in(folder: Path, role: str, subject: str, days: float) -> "Token":
+def _create_in(place: Path | str, role: str, subject: str, days: float) -> "Token":
     from orbfuse.client._client import wanted_token
     from orbfuse_server.service.access import Caller, Role
     from orbfuse_server.service.admin import issue_token
-    from orbfuse_server.store.folder import open_store
 
     wanted = wanted_token(role, subject, days)
-    with closing(open_store(folder)) as store:
+    with opened(place) as store:
         return issue_token(store, Caller(role=Role.ADMINISTRATOR, subject="local"), wanted)
 
 

@@ -11,7 +11,7 @@ from typing import Any, Literal, Self
 
 from google.protobuf.field_mask_pb2 import FieldMask
 
-from orbfuse.client._connection import Connection, PathLike, ServiceError
+from orbfuse.client._connection import STORE_OUTAGES, Connection, PathLike, ServiceError
 from orbfuse.client._stream import MeasurementStream
 from orbfuse_api.v1 import (
     admin_pb2,
@@ -116,18 +116,40 @@ class Client:
         return MeasurementStream(self._link, stream_id, window)
 
     def wait(
-        self, messages: Iterable[str] = (), *, timeout_s: float | None = None
+        self,
+        messages: Iterable[str] = (),
+        *,
+        timeout_s: float | None = None,
+        on_delay: Callable[[Problem], None] | None = None,
     ) -> jobs_pb2.WaitUntilSettledResponse:
-        """Wait until the orbits reflect all that has been pushed, and report on some messages."""
+        """Wait until the orbits reflect all that has been pushed, and report on some messages.
+
+        Args:
+            on_delay: Told why, when the server's database is away or it can run no jobs.
+        """
         request = jobs_pb2.WaitUntilSettledRequest(messages=messages)
-        began = time.monotonic()
-        while not (answer := self._link.call(self._jobs.WaitUntilSettled, request)).settled:
+        began, told = time.monotonic(), ""
+        while True:
+            try:
+                answer = self._link.call(self._jobs.WaitUntilSettled, request)
+            except ServiceError as error:
+                if error.problem.reason not in STORE_OUTAGES:
+                    raise
+                delay: Any = error.problem
+                left = "The server's database is still away"
+                time.sleep(0.5)
+            else:
+                if answer.settled:
+                    return answer
+                request.cursor, delay = answer.cursor, answer.hindrance
+                left = f"{answer.pending_job_count} jobs are left"
+            if on_delay and delay.reason and delay.reason != told:
+                on_delay(Problem(reason=delay.reason, cause=delay.cause, remedy=delay.remedy))
+            told = delay.reason
             if timeout_s is not None and time.monotonic() - began > timeout_s:
-                cause = f"{answer.pending_job_count} jobs are left after {timeout_s:g} s"
+                cause = f"{left} after {timeout_s:g} s"
                 problem = Problem(reason="NOT_SETTLED", cause=cause, remedy="Wait for longer")
                 raise ServiceError("DEADLINE_EXCEEDED", problem)
-            request.cursor = answer.cursor
-        return answer
 
     # Messages and measurements
 

@@ -25,6 +25,8 @@ _OPTIONS = [
     ("grpc.http2.max_pings_without_data", 0),
 ]
 _PASSING_REASONS = {"RATE_LIMITED", "TOO_MANY_STREAMS", "READER_STALLED", "SERVER_BUSY"}
+# The server is there and its database is not, which those who mean to wait sit out.
+STORE_OUTAGES = {"STORE_FAILED", "STORE_LOCKED"}
 
 
 class ServiceError(OrbfuseError):
@@ -59,6 +61,10 @@ class Patience:
         """Start afresh, after something has got through."""
         self._since: float | None = None
         self._pause_s = 0.05
+
+    def extend(self) -> None:
+        """Never give up from now on."""
+        self._limit_s = float("inf")
 
     def endure(self, error: ServiceError) -> None:
         """Pause before the next try, or raise the error if there should be none."""
@@ -168,6 +174,8 @@ class Connection:
                     yield response
             except grpc.RpcError as error:
                 explained = self.explain(error)
+                if explained.problem.reason in STORE_OUTAGES:
+                    patience.extend()
                 if connected and explained.is_passing and on_break:
                     on_break(explained)
                 connected = False

@@ -9,6 +9,7 @@ from google.protobuf import message as _message
 from google.protobuf import timestamp_pb2 as _timestamp_pb2
 from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
+from orbfuse_api.v1 import common_pb2 as _common_pb2
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -324,6 +325,7 @@ class Status(_message.Message):
     WAITING_TRACK_COUNT_FIELD_NUMBER: _builtins.int
     PENDING_JOB_COUNT_FIELD_NUMBER: _builtins.int
     FAILED_JOB_COUNT_FIELD_NUMBER: _builtins.int
+    HINDRANCE_FIELD_NUMBER: _builtins.int
     version: _builtins.str
     """Of orbfuse."""
     role: Global___Role.ValueType
@@ -340,6 +342,10 @@ class Status(_message.Message):
     waiting_track_count: _builtins.int
     pending_job_count: _builtins.int
     failed_job_count: _builtins.int
+    @_builtins.property
+    def hindrance(self) -> _common_pb2.Problem:
+        """Why this server can run no job at present, if so."""
+
     def __init__(
         self,
         *,
@@ -355,10 +361,11 @@ class Status(_message.Message):
         waiting_track_count: _builtins.int = ...,
         pending_job_count: _builtins.int = ...,
         failed_job_count: _builtins.int = ...,
+        hindrance: _common_pb2.Problem | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["hindrance", b"hindrance"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["calibration_version", b"calibration_version", "failed_job_count", b"failed_job_count", "failed_object_count", b"failed_object_count", "measurement_count", b"measurement_count", "object_count", b"object_count", "pending_job_count", b"pending_job_count", "role", b"role", "sensor_count", b"sensor_count", "settled", b"settled", "suspect_sensor_count", b"suspect_sensor_count", "version", b"version", "waiting_track_count", b"waiting_track_count"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["calibration_version", b"calibration_version", "failed_job_count", b"failed_job_count", "failed_object_count", b"failed_object_count", "hindrance", b"hindrance", "measurement_count", b"measurement_count", "object_count", b"object_count", "pending_job_count", b"pending_job_count", "role", b"role", "sensor_count", b"sensor_count", "settled", b"settled", "suspect_sensor_count", b"suspect_sensor_count", "version", b"version", "waiting_track_count", b"waiting_track_count"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -291,6 +291,7 @@ class WaitUntilSettledResponse(_message.Message):
     FAILED_OBJECTS_FIELD_NUMBER: _builtins.int
     UPDATED_OBJECT_COUNT_FIELD_NUMBER: _builtins.int
     CALIBRATION_PROBLEM_FIELD_NUMBER: _builtins.int
+    HINDRANCE_FIELD_NUMBER: _builtins.int
     settled: _builtins.bool
     cursor: _builtins.str
     pending_job_count: _builtins.int
@@ -304,6 +305,10 @@ class WaitUntilSettledResponse(_message.Message):
     def calibration_problem(self) -> _common_pb2.Problem:
         """Once settled: why the last calibration failed, if it did."""
 
+    @_builtins.property
+    def hindrance(self) -> _common_pb2.Problem:
+        """Until settled: why this server can run no job at present, if so."""
+
     def __init__(
         self,
         *,
@@ -313,10 +318,11 @@ class WaitUntilSettledResponse(_message.Message):
         failed_objects: _abc.Mapping[_builtins.str, _common_pb2.Problem] | None = ...,
         updated_object_count: _builtins.int = ...,
         calibration_problem: _common_pb2.Problem | None = ...,
+        hindrance: _common_pb2.Problem | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["calibration_problem", b"calibration_problem"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["calibration_problem", b"calibration_problem", "hindrance", b"hindrance"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["calibration_problem", b"calibration_problem", "cursor", b"cursor", "failed_objects", b"failed_objects", "pending_job_count", b"pending_job_count", "settled", b"settled", "updated_object_count", b"updated_object_count"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["calibration_problem", b"calibration_problem", "cursor", b"cursor", "failed_objects", b"failed_objects", "hindrance", b"hindrance", "pending_job_count", b"pending_job_count", "settled", b"settled", "updated_object_count", b"updated_object_count"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

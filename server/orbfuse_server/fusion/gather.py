@@ -25,17 +25,25 @@ _EARLIER_PRIORS = 10
 # A measurement's time differs from its tag by delays and half an integration interval.
 _MARGIN_NS = 3600 * 10**9
 _SPAN = ("id", "message", "fingerprint", "start_tai_ns", "stop_tai_ns")
-_TRACKS = select(*tracks.c[*_SPAN, "sensor", "transmitter", "measurement_count"]).where(
-    tracks.c.object == bindparam("object"),
-    tracks.c.state == "accepted",
-    tracks.c.measurement_count > 0,
+_TRACKS = (
+    select(*tracks.c[*_SPAN, "sensor", "transmitter", "measurement_count"])
+    .where(
+        tracks.c.object == bindparam("object"),
+        tracks.c.state == "accepted",
+        tracks.c.measurement_count > 0,
+    )
+    .order_by(tracks.c.id)
 )
-_ORBITS = select(*priors.c[*_SPAN, "reference", "has_elements"]).where(
-    priors.c.object == bindparam("object"), ~priors.c.withdrawn
+_ORBITS = (
+    select(*priors.c[*_SPAN, "reference", "has_elements"])
+    .where(priors.c.object == bindparam("object"), ~priors.c.withdrawn)
+    .order_by(priors.c.id)
 )
 _IDS: BindParameter[list[int]] = bindparam("ids", expanding=True)
-_TRACK_PARTS = select(*tracks.c["message", "content", "heading", "label"]).where(
-    tracks.c.id.in_(_IDS)
+_TRACK_PARTS = (
+    select(*tracks.c["message", "content", "heading", "label"])
+    .where(tracks.c.id.in_(_IDS))
+    .order_by(tracks.c.id)
 )
 _ORBIT_PARTS = select(*priors.c["id", "message", "content"]).where(priors.c.id.in_(_IDS))
 

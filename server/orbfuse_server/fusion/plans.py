@@ -16,7 +16,7 @@ from sqlalchemy import Connection, Row, delete, insert, select, update
 from orbfuse_ccsds import Problem
 from orbfuse_fusion.estimation.uskf.calibration import Calibration
 from orbfuse_fusion.estimation.uskf.grouping import choose_group
-from orbfuse_server.fusion import gather
+from orbfuse_server.fusion import gather, outcasts
 from orbfuse_server.fusion.calibrations import NONE, latest_version, moved_sensors
 from orbfuse_server.fusion.evidence import publish_evidence
 from orbfuse_server.fusion.gather import Holdings
@@ -24,7 +24,7 @@ from orbfuse_server.fusion.publishing import publish_assessments, publish_orbit
 from orbfuse_server.fusion.tasks import Json, ObjectData, Outcome, Product, Task
 from orbfuse_server.service.hub import Hub
 from orbfuse_server.store import queue, schema
-from orbfuse_server.store.database import counter, in_batches, now_us
+from orbfuse_server.store.database import clock_us, counter, in_batches
 from orbfuse_server.store.schema import calibrations, checkpoints, coverage, objects
 
 _CHECKPOINTS_KEPT = 8
@@ -85,19 +85,27 @@ def plan_job(connection: Connection, hub: Hub, job: Row[Any]) -> Plan:
     return _plan(connection, hub, job, [gather.holdings_of(connection, row)], version)
 
 
+def plan_trial(connection: Connection, plan: Plan, group: Sequence[Holdings]) -> Task | None:
+    """Return the joint run of some of a calibration's objects."""
+    return _plan(connection, plan.hub, plan.job, group, plan.version).task
+
+
 def _is_jointly_fused(row: Row[Any], revision: int) -> bool:
     return bool(row.in_group and row.fused_revision >= revision)
 
 
 def _group(connection: Connection, hub: Hub, flagged: frozenset[str]) -> list[Holdings]:
     counts: defaultdict[str, dict[str, int]] = defaultdict(dict)
-    references = set()
+    references, left_out = set(), outcasts.numbers(connection)
     seen = select(*objects.c["code", "reference"], *coverage.c["sensor", "measurement_count"])
-    for code, reference, sensor, count in connection.execute(seen.join_from(coverage, objects)):
+    seen = seen.join_from(coverage, objects).where(objects.c.id.not_in(left_out))
+    for code, reference, sensor, count in connection.execute(seen):
         counts[code][sensor] = count
         if reference:
             references.add(code)
-    chosen = choose_group(counts, references, hub.settings.filter.group_size, flagged)
+    # Their places stay empty, in case it was the group's size that broke the run.
+    size = hub.settings.filter.group_size
+    chosen = choose_group(counts, references, size - min(len(left_out), size // 2), flagged)
     members = select(objects).where(objects.c.code.in_(chosen)).order_by(objects.c.sort_key)
     return [gather.holdings_of(connection, row) for row in connection.execute(members).all()]
 
@@ -216,6 +224,8 @@ def _publish_object(connection: Connection, plan: Plan, outcome: Outcome) -> Non
     if row.fused_revision > holdings.row.revision or _is_jointly_fused(row, holdings.row.revision):
         return
     product = outcome.products.get(holdings.row.code, Product(status="withdrawn"))
+    if holdings.tracks and outcasts.is_one(connection, row):
+        product = replace(product, warnings=[outcasts.WARNING, *product.warnings])
     publish_orbit(connection, hub, row, holdings, product, plan.version)
     if row.in_group or not (holdings.tracks or row.calibration):
         return
@@ -238,7 +248,7 @@ def _publish_calibration(connection: Connection, plan: Plan, outcome: Outcome) -
         calibration = outcome.calibration or NONE
         new = {
             "digest": digest,
-            "create_us": now_us(),
+            "create_us": clock_us(connection),
             "content": calibration.to_json(),
             "flagged": [],
         }

@@ -11,7 +11,7 @@ from orbfuse_server.fusion.gather import Holdings
 from orbfuse_server.fusion.tasks import Json, Product
 from orbfuse_server.service.conventions import MAX_PROBLEMS
 from orbfuse_server.service.hub import Hub
-from orbfuse_server.store.database import announce, now_us
+from orbfuse_server.store.database import announce, clock_us
 from orbfuse_server.store.schema import (
     assessments,
     ephemerides,
@@ -55,7 +55,7 @@ def publish_orbit(
         "warnings": [asdict(warning) for warning in product.warnings[:MAX_PROBLEMS]],
         "settings_sha256": hub.settings_sha256,
         "messages": sorted({*inputs, *product.prior_messages}),
-        "create_us": now_us(),
+        "create_us": clock_us(connection),
     }
     if fitted or not _last_stands(connection, row, used, product, new):
         number = connection.execute(insert(orbits).returning(orbits.c.id), new).scalar_one()
@@ -110,7 +110,7 @@ def publish_assessments(connection: Connection, found: Mapping[str, Json], versi
             new = found[sensor.id] | {
                 "sensor": sensor.id,
                 "calibration": version,
-                "create_us": now_us(),
+                "create_us": clock_us(connection),
             }
             number = connection.scalar(insert(assessments).returning(assessments.c.id), new)
             connection.execute(point.values(assessment=number))

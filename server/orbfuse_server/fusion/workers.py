@@ -4,9 +4,10 @@ import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor
 from ctypes import c_double
+from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -40,12 +41,18 @@ class LocalWorker(ProcessPoolExecutor):
         super().shutdown(wait, cancel_futures=cancel_futures)
 
 
-def run_task(task: "Task") -> "Outcome":
-    """Run a task. The estimators are imported here, where they are used, and not in the server."""
+def get_ready() -> None:
+    """Load the estimators, so that a worker which cannot is found before a job is blamed."""
+    import_module("orbfuse_server.fusion.compute")
+    import_module("orbfuse_server.fusion.reentry")
+
+
+def run_tasks(tasks: "Sequence[Task]") -> "list[Outcome]":
+    """Run tasks. The estimators are imported here, where they are used, and not in the server."""
     from orbfuse_server.fusion.compute import compute
     from orbfuse_server.fusion.reentry import with_reentries
 
-    return with_reentries(task, compute(task, _report_progress))
+    return [with_reentries(task, compute(task, _report_progress)) for task in tasks]
 
 
 def _report_progress(done: int, total: int) -> None:

@@ -68,7 +68,8 @@ def names_changed(
         directory.enter(number, row.code, Rank.ID)
         directory.enter(number, row.display_name, Rank.NAME)
         live = (priors.c.object == number) & ~priors.c.withdrawn
-        orbits += connection.execute(select(*priors.c["id", "object", "labels"]).where(live)).all()
+        named = select(*priors.c["id", "object", "labels"]).where(live).order_by(priors.c.id)
+        orbits += connection.execute(named).all()
     labelled = [(Labels(tuple(o.labels["ids"]), tuple(o.labels["names"])), o) for o in orbits]
     for labels_given, orbit in sorted(labelled, key=lambda pair: not pair[0].number):
         if (owner := directory.adopt(labels_given).id) != orbit.object:

@@ -36,6 +36,7 @@ from orbfuse_server.service.access import (
     operation,
 )
 from orbfuse_server.service.conventions import timestamp
+from orbfuse_server.service.jobs import hindrance_of
 from orbfuse_server.store import queue, schema
 from orbfuse_server.store.copies import write_backup
 from orbfuse_server.store.database import Store, now_us
@@ -173,6 +174,7 @@ def get_status(call: Call, request: api.GetStatusRequest) -> api.Status:
             waiting_track_count=_count(connection, schema.tracks, waiting),
             pending_job_count=pending,
             failed_job_count=_count(connection, jobs, jobs.c.state == "failed"),
+            hindrance=hindrance_of(call),
         )
 
 

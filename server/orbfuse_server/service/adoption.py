@@ -2,29 +2,50 @@
 
 from sqlalchemy import Connection, select
 
+from orbfuse_ccsds.errors import OrbfuseError
 from orbfuse_fusion.exchange.identity import Labels, Names, is_designator, is_number, key
 from orbfuse_fusion.jobs.settings import Settings
 from orbfuse_server.intake.directory import Directory, Rank
 from orbfuse_server.intake.orbits import names_changed
 from orbfuse_server.service.hub import Hub
-from orbfuse_server.store import queue
+from orbfuse_server.store import presence, queue
 from orbfuse_server.store.database import counter, set_counter
 from orbfuse_server.store.schema import object_names, objects
 
 
-def adopt_settings(hub: Hub) -> None:
-    """If the settings have changed, take up their aliases and fuse everything again."""
+def adopt_settings(hub: Hub, name: str) -> None:
+    """Join the store's servers. If the settings have changed, fuse everything again."""
     Names([], hub.settings.objects)  # Refuses tables that contradict each other.
-    mark = int(hub.settings_sha256[:15], 16)
+    shared = hub.store.backend.shared
     with hub.store.read() as connection:
-        if counter(connection, "settings") == mark:
+        if not shared and has_own_settings(connection, hub):
             return
     with hub.store.write() as connection:
-        set_counter(connection, "settings", mark)
+        if shared:
+            presence.attend(connection, name)
+        if has_own_settings(connection, hub):
+            return
+        if presence.others(connection, name):
+            cause = "A server with other settings uses this database"
+            remedy = (
+                "Give every server the same --config. To change it, stop them all first; "
+                f"one that was killed counts for {queue.LEASE_US // 10**6} s more"
+            )
+            raise OrbfuseError("SETTINGS_DIFFER", cause, remedy, hub.store.backend.name)
+        set_counter(connection, "settings", _mark(hub))
         _declare_objects(connection, hub.settings)
         everything = connection.scalars(select(objects.c.id).where(objects.c.revision > 0)).all()
         with_data = connection.scalars(select(objects.c.id).where(objects.c.prior_count > 0)).all()
         queue.inputs_changed(connection, [*everything, *with_data], queue.BACKGROUND)
+
+
+def has_own_settings(connection: Connection, hub: Hub) -> bool:
+    """Say whether the store's orbits are made with this server's settings."""
+    return counter(connection, "settings") == _mark(hub)
+
+
+def _mark(hub: Hub) -> int:
+    return int(hub.settings_sha256[:15], 16)
 
 
 def _declare_objects(connection: Connection, settings: Settings) -> None:

@@ -2,6 +2,7 @@
 
 import base64
 import json
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, Protocol
 
@@ -82,7 +83,9 @@ def page_bounds(request: Paged, kind: type) -> tuple[int, Any]:
         key = json.loads(base64.urlsafe_b64decode(request.page_token[:8192]))
     except (ValueError, RecursionError):
         key = None
-    in_range = 0 <= key < 2**63 if isinstance(key, int) else "\0" not in str(key)
+    in_range = (
+        0 <= key < 2**63 if isinstance(key, int) else not re.search("[\0\ud800-\udfff]", str(key))
+    )
     if type(key) is not kind or not in_range:
         cause = "The page_token is not from this list"
         raise OrbfuseError("PAGE_TOKEN_INVALID", cause, "Start again without one")

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from orbfuse_ccsds.errors import Problem
 from orbfuse_fusion.dynamics.environment import Environment
 from orbfuse_fusion.jobs.settings import Settings
 from orbfuse_server.errors import Code, RefusalError
@@ -40,8 +41,9 @@ class Hub:
     """The store, the settings and the limits of one server.
 
     Attributes:
-        folder: For scratch files, on the store's disk.
+        folder: For scratch files, such as a backup on its way out.
         loopback: Only this machine can connect, so access is open until a token is made.
+        hindrance: Why this server can run no job at present, if so.
     """
 
     store: Store
@@ -50,6 +52,7 @@ class Hub:
     environment: Environment
     loopback: bool
     stopping: threading.Event = field(default_factory=threading.Event)
+    hindrance: Problem | None = None
 
     def __post_init__(self) -> None:
         changed = json.dumps(self.settings.changed(), sort_keys=True)

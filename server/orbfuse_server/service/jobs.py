@@ -1,6 +1,7 @@
 """Showing and steering the jobs, and waiting for them."""
 
 import time
+from dataclasses import asdict
 from typing import Any
 
 from sqlalchemy import ColumnElement, Connection, Row, func, select, union, update
@@ -21,7 +22,7 @@ from orbfuse_server.service.access import (
 from orbfuse_server.service.catalogue import find_object
 from orbfuse_server.service.conventions import timestamp
 from orbfuse_server.store import queue
-from orbfuse_server.store.database import announce, counter, in_batches, now_us, set_counter
+from orbfuse_server.store.database import announce, clock_us, counter, in_batches, set_counter
 from orbfuse_server.store.schema import jobs, messages, objects, priors, tracks
 
 _LONGEST_WAIT_S = 20
@@ -77,7 +78,7 @@ def cancel_job(call: Call, request: api.CancelJobRequest) -> api.Job:
         job = _find(connection, request.name)
         if job.state in queue.PENDING:
             stop = update(jobs).where(jobs.c.id == job.id)
-            connection.execute(stop.values(state="cancelled", end_us=now_us()))
+            connection.execute(stop.values(state="cancelled", end_us=clock_us(connection)))
             mark = update(objects).where(objects.c.id == job.object)
             connection.execute(mark.values(problem=_CANCELLED, failed=True))
             audit(connection, call.caller, "cancel_job", request.name)
@@ -112,11 +113,30 @@ def wait_until_settled(
                 response.pending_job_count = connection.scalar(awaited) or 0
                 if not response.pending_job_count:
                     _report(connection, response, numbers, call.caller.own_messages())
-            if response.settled or time.monotonic() > deadline or not call.is_active():
+            if response.settled:
+                return response
+            # A caller who has only begun to wait learns at once that it may be long.
+            hindrance = hindrance_of(call)
+            if (
+                (hindrance and not request.cursor)
+                or time.monotonic() > deadline
+                or not call.is_active()
+            ):
+                response.MergeFrom(api.WaitUntilSettledResponse(hindrance=hindrance))
                 return response
             time.sleep(0.05)
             store.wait("jobs", generation)
             call.renew()
+
+
+def hindrance_of(call: Call) -> Problem | None:
+    """Return why this server runs no jobs. The details name its hosts, so they are for its own."""
+    if (found := call.hub.hindrance) is None:
+        return None
+    if call.caller.is_administrator:
+        return Problem(**asdict(found))
+    cause, remedy = "The server can run no fusion at present", "Tell its administrator"
+    return Problem(reason=found.reason, cause=cause, remedy=remedy)
 
 
 def _report(

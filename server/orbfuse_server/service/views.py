@@ -139,7 +139,9 @@ def get_evidence(call: Call, sensor_id: str) -> Evidence:
         visible = set(connection.scalars(select(sensors.c.id).where(caller.visible_sensors())))
         readable = select(sensors.c.id).where(caller.readable_sensors(), sensors.c.id == sensor.id)
         latest = select(coverage.c.object).join(objects).where(coverage.c.sensor == sensor.id)
-        latest = latest.order_by(objects.c.epoch.desc()).limit(RECENT_OBJECTS)
+        latest = latest.order_by(objects.c.epoch.desc().nulls_last(), objects.c.id).limit(
+            RECENT_OBJECTS
+        )
         residuals = None
         if connection.scalar(readable):
             residuals = _series(connection, connection.scalars(latest).all(), [sensor.id])

@@ -1,38 +1,53 @@
-"""Backup and restore. A backup is itself a store, in one SQLite file, whatever the engine."""
+"""Backup, restore and moving between engines. A backup is itself a store, in one SQLite file."""
 
 import os
 import shutil
 import tempfile
+from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
 
-from sqlalchemy import Connection, func, insert, select, update
+from sqlalchemy import Connection, Table, delete, func, insert, select, update
 
 from orbfuse_server.errors import Code, RefusalError
-from orbfuse_server.store.database import Store, sqlite_url
-from orbfuse_server.store.schema import jobs, metadata
+from orbfuse_server.store import presence
+from orbfuse_server.store.database import Store
+from orbfuse_server.store.schema import counters, jobs, metadata
+from orbfuse_server.store.sqlite import Sqlite
 
 _SQLITE_HEADER = b"SQLite format 3\0"
 _ROWS_AT_ONCE = {"contents": 1, "ephemerides": 20, "residuals": 20}
 
 
-def copy_store(source: Store, target: Store) -> None:
-    """Copy a snapshot of a store, which may be in use, into an empty one."""
+def copy_store(
+    source: Store, target: Store, progress: Callable[[int, int], None] | None = None
+) -> dict[str, int]:
+    """Copy a snapshot of a store, which may be in use, into an empty one: whole or not at all.
+
+    Returns:
+        The number of rows in each table.
+    """
     with source.read() as reading, target.write() as writing:
-        if any(writing.execute(select(table).limit(1)).first() for table in metadata.sorted_tables):
-            raise RefusalError(
-                Code.FAILED_PRECONDITION,
-                "STORE_NOT_EMPTY",
-                "The store to be filled already holds data",
-                "Name a new folder, or move the old one away",
-            )
+        _check_vacant(writing, target.backend.name)
+        writing.execute(delete(counters))
+        counts = {table.name: _count(reading, table) for table in metadata.sorted_tables}
+        done, total = 0, sum(counts.values())
         for table in metadata.sorted_tables:
             streamed = select(table).execution_options(yield_per=_ROWS_AT_ONCE.get(table.name, 200))
             for rows in reading.execute(streamed).mappings().partitions():
                 writing.execute(insert(table), [dict(row) for row in rows])
+                done += len(rows)
+                if progress:
+                    progress(done, total)
+            if (copied := _count(writing, table)) != counts[table.name]:
+                cause = f"{copied} of the {counts[table.name]} rows of {table.name} arrived"
+                remedy = "Nothing was stored. Check the source with `PRAGMA integrity_check`"
+                raise RefusalError(Code.INTERNAL, "COPY_INCOMPLETE", cause, remedy)
         writing.execute(update(jobs).where(jobs.c.state == "running").values(state="queued"))
+        writing.execute(delete(counters).where(presence.IS_PRESENCE))
         if writing.dialect.name == "postgresql":
-            _advance_sequences(writing)
+            _prepare_for_use(writing)
+    return counts
 
 
 def write_backup(store: Store, file: Path) -> None:
@@ -40,14 +55,14 @@ def write_backup(store: Store, file: Path) -> None:
     with tempfile.TemporaryDirectory(dir=file.parent, prefix=".backup-") as folder:
         partial = Path(folder, "backup.sqlite")
         partial.touch(mode=0o600)
-        with closing(Store(sqlite_url(partial))) as target:
+        with closing(Store(Sqlite(partial))) as target:
             copy_store(store, target)
         with partial.open("rb+") as written:
             os.fsync(written.fileno())
         partial.replace(file)
 
 
-def restore_backup(file: Path, target: Store, scratch: Path) -> None:
+def restore_backup(file: Path, target: Store, scratch: Path | None) -> None:
     """Fill an empty store from a backup of this or an earlier release, which is left as it is."""
     with file.open("rb") as opened:
         is_sqlite = opened.read(len(_SQLITE_HEADER)) == _SQLITE_HEADER
@@ -56,7 +71,7 @@ def restore_backup(file: Path, target: Store, scratch: Path) -> None:
     with tempfile.TemporaryDirectory(dir=scratch, prefix=".restore-") as folder:
         copy = Path(shutil.copyfile(file, Path(folder, "backup.sqlite")))
         try:
-            with closing(Store(sqlite_url(copy), create=False)) as source:
+            with closing(Store(Sqlite(copy), create=False)) as source:
                 copy_store(source, target)
         except RefusalError as error:
             if error.problem.reason in ("STORE_DAMAGED", "STORE_MISSING"):
@@ -74,8 +89,25 @@ def _no_backup(file: Path) -> RefusalError:
     )
 
 
-def _advance_sequences(connection: Connection) -> None:
+def _check_vacant(connection: Connection, name: str) -> None:
+    # A server that has only been started and stopped leaves counters, and nothing else.
+    tables = (table for table in metadata.sorted_tables if table is not counters)
+    if any(connection.scalar(select(1).select_from(table).limit(1)) for table in tables):
+        cause, remedy = "The store to be filled already holds data", "Name a new folder or database"
+        raise RefusalError(Code.FAILED_PRECONDITION, "STORE_NOT_EMPTY", cause, remedy, name)
+    if presence.others(connection):
+        cause, remedy = "A running server uses the store to be filled", "Stop it first"
+        raise RefusalError(Code.FAILED_PRECONDITION, "STORE_IN_USE", cause, remedy, name)
+
+
+def _count(connection: Connection, table: Table) -> int:
+    return connection.scalar(select(func.count()).select_from(table)) or 0
+
+
+def _prepare_for_use(connection: Connection) -> None:
+    """Move PostgreSQL's sequences past the copied ids, and give its planner statistics."""
     for table in metadata.sorted_tables:
         if table.autoincrement_column is not None:
             sequence = func.pg_get_serial_sequence(table.name, "id")
             connection.execute(select(func.setval(sequence, func.max(table.c.id))))
+        connection.exec_driver_sql(f'ANALYZE "{table.name}"')

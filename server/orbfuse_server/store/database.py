@@ -5,7 +5,6 @@ them cursors, and what a write transaction reads stays true until it commits. Re
 snapshot and wait for nobody.
 """
 
-import sqlite3
 import threading
 import time
 from collections import Counter
@@ -13,52 +12,54 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from alembic import command
 from alembic.config import Config
 from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
-from sqlalchemy import (
-    URL,
-    Connection,
-    Engine,
-    bindparam,
-    create_engine,
-    event,
-    func,
-    insert,
-    select,
-    update,
-)
-from sqlalchemy.exc import DatabaseError, OperationalError
+from sqlalchemy import Connection, bindparam, insert, inspect, select, text, update
+from sqlalchemy.exc import DBAPIError
+from sqlalchemy.exc import TimeoutError as PoolTimeoutError
 
-from orbfuse_server.errors import Code, RefusalError, StoreError
-from orbfuse_server.store.schema import counters
+from orbfuse_server.errors import Code, RefusalError, StoreError, store_locked
+from orbfuse_server.store.postgres import Postgres
+from orbfuse_server.store.schema import counters, metadata, object_names
+from orbfuse_server.store.sqlite import Sqlite
 
 DATABASE_FILE = "orbfuse.sqlite"
-_WRITERS_LOCK = int.from_bytes(b"orbfuse")
+_CLOCK = text("SELECT CAST(EXTRACT(epoch FROM clock_timestamp()) * 1000000 AS bigint)")
+# Alembic keeps the migration under way in a global.
+_MIGRATING = threading.Lock()
 _COUNTER = select(counters.c.value).where(counters.c.name == bindparam("of"))
 _SET_COUNTER = update(counters).where(counters.c.name == bindparam("of"))
 _Item = TypeVar("_Item")
 
 
-def sqlite_url(file: Path) -> URL:
-    """Return the URL of a SQLite file, whatever characters its path holds."""
-    return URL.create("sqlite", database=str(file))
-
-
 class Store:
-    """A database, brought to the current schema when it is opened."""
+    """A database, brought to the current schema when it is opened.
 
-    def __init__(self, url: URL, lock_timeout_s: float = 10.0, *, create: bool = True) -> None:
-        self.engine = _connect(url, lock_timeout_s)
+    Args:
+        create: Make the tables if there are none.
+        upgrade: Migrate an earlier format, rather than refuse it.
+    """
+
+    def __init__(
+        self,
+        backend: Sqlite | Postgres,
+        lock_timeout_s: float = 10.0,
+        *,
+        create: bool = True,
+        upgrade: bool = True,
+    ) -> None:
+        self.backend, self.engine = backend, backend.engine(lock_timeout_s)
         self._lock_timeout_s = lock_timeout_s
         self._turn = threading.Lock()
         self._changed = threading.Condition()
         self._generations: Counter[str] = Counter()
         try:
-            self._migrate(create)
+            backend.check(self.engine)
+            self._migrate(create, upgrade)
         except BaseException:
             self.close()
             raise
@@ -70,24 +71,18 @@ class Store:
     @contextmanager
     def read(self) -> Iterator[Connection]:
         """Yield a consistent snapshot."""
-        with _explained(), self.engine.connect() as connection:
-            if connection.dialect.name == "sqlite":
-                connection.exec_driver_sql("BEGIN")
-            else:
-                connection.execution_options(isolation_level="REPEATABLE READ")
+        with self._explained(), self.engine.connect() as connection:
+            self.backend.begin_reading(connection)
             yield connection
 
     @contextmanager
     def write(self) -> Iterator[Connection]:
         """Yield a transaction that is on disk, whole, when the block ends, or else not at all."""
         if not self._turn.acquire(timeout=self._lock_timeout_s):
-            raise _locked()
+            raise store_locked()
         try:
-            with _explained(), self.engine.begin() as connection:
-                if connection.dialect.name == "sqlite":
-                    connection.exec_driver_sql("BEGIN IMMEDIATE")
-                else:
-                    connection.execute(select(func.pg_advisory_xact_lock(_WRITERS_LOCK)))
+            with self._explained(), self.engine.begin() as connection:
+                self.backend.begin_writing(connection, self._lock_timeout_s)
                 topics = connection.info["topics"] = set()
                 yield connection
         finally:
@@ -109,30 +104,63 @@ class Store:
         with self._changed:
             self._changed.wait_for(lambda: self._generations[topic] != generation, timeout_s)
 
-    def _migrate(self, create: bool) -> None:
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        """Turn a failure of the database's surroundings into a refusal."""
+        try:
+            yield
+        except PoolTimeoutError as error:
+            cause = "All of the server's connections to the database are in use"
+            raise StoreError(Code.UNAVAILABLE, "STORE_LOCKED", cause, "Try again") from error
+        except (DBAPIError, self.engine.dialect.loaded_dbapi.Error) as error:
+            if refusal := self.backend.explain(getattr(error, "orig", error)):
+                raise refusal from error
+            raise
+
+    def _migrate(self, create: bool, upgrade: bool) -> None:
         config = migration_config()
-        scripts = ScriptDirectory.from_config(config)
+        with _MIGRATING:
+            scripts = ScriptDirectory.from_config(config)
+            formats = [script.revision for script in scripts.walk_revisions()]
         with self.read() as connection:
-            present = MigrationContext.configure(connection).get_current_revision()
-        if present == scripts.get_current_head():
+            present = _format_of(connection)
+        if present == formats[0]:
             return
         if not present and not create:
-            raise RefusalError(
-                Code.NOT_FOUND,
-                "STORE_MISSING",
+            cause, remedy = (
                 "There is no orbfuse store here",
                 "Name the one that `orbfuse serve` uses",
             )
-        if present and present not in {script.revision for script in scripts.walk_revisions()}:
-            raise RefusalError(
-                Code.FAILED_PRECONDITION,
-                "STORE_TOO_NEW",
-                f"The store has format {present}, which a later release wrote",
-                "Upgrade orbfuse, or restore a backup made by this release",
-            )
-        with self.write() as connection:
+            raise RefusalError(Code.NOT_FOUND, "STORE_MISSING", cause, remedy, self.backend.name)
+        if present and present not in formats:
+            cause = f"The store has format {present}, which a later release wrote"
+            remedy = "Upgrade orbfuse, or restore a backup made by this release"
+            raise self._unfit("STORE_TOO_NEW", cause, remedy)
+        if present and not upgrade:
+            cause, remedy = "The store has an earlier format", "Run `orbfuse serve` on it once"
+            raise self._unfit("STORE_TOO_OLD", cause, remedy)
+        # Another server may be doing the same, so what counts is what is there in this one's turn.
+        with _MIGRATING, self.write() as connection:
+            taken = {*metadata.tables, "alembic_version"} & {*inspect(connection).get_table_names()}
+            if taken and not _format_of(connection):
+                cause = f"Another program's tables are in the way: {', '.join(sorted(taken))}"
+                remedy = (
+                    "Give orbfuse a database of its own, or a schema: "
+                    "end the URL with ?options=-csearch_path%3DSCHEMA"
+                )
+                raise self._unfit("DATABASE_IN_USE", cause, remedy)
             config.attributes["connection"] = connection
             command.upgrade(config, "head")
+
+    def _unfit(self, reason: str, cause: str, remedy: str) -> RefusalError:
+        return RefusalError(Code.FAILED_PRECONDITION, reason, cause, remedy, self.backend.name)
+
+
+def _format_of(connection: Connection) -> str | None:
+    """Return a store's format. Other programs use Alembic too, so its table proves nothing."""
+    if not inspect(connection).has_table(object_names.name):
+        return None
+    return MigrationContext.configure(connection).get_current_revision()
 
 
 def migration_config() -> Config:
@@ -153,6 +181,11 @@ def now_us() -> int:
     return time.time_ns() // 1000
 
 
+def clock_us(connection: Connection) -> int:
+    """Return the time by the database's clock, which is the same for all of its servers."""
+    return now_us() if connection.dialect.name == "sqlite" else int(connection.scalar(_CLOCK))
+
+
 def counter(connection: Connection, name: str) -> int:
     """Return a named number, zero until it is set."""
     return connection.scalar(_COUNTER, {"of": name}) or 0
@@ -169,63 +202,3 @@ def in_batches(items: Iterable[_Item], size: int = 500) -> Iterator[list[_Item]]
     remaining = iter(items)
     while batch := list(islice(remaining, size)):
         yield batch
-
-
-def _connect(url: URL, lock_timeout_s: float) -> Engine:
-    pool: dict[str, Any] = {"pool_size": 8, "max_overflow": -1, "hide_parameters": True}
-    if url.get_backend_name() != "sqlite":
-        return create_engine(url, pool_pre_ping=True, **pool)
-    options = {"timeout": lock_timeout_s, "isolation_level": None}
-    engine = create_engine(url, connect_args=options, **pool)
-
-    @event.listens_for(engine, "connect")
-    def prepare(connection: sqlite3.Connection, _: object) -> None:
-        connection.execute("PRAGMA journal_mode = WAL")
-        # In WAL mode, only FULL syncs each commit to the disk.
-        connection.execute("PRAGMA synchronous = FULL")
-        connection.execute("PRAGMA foreign_keys = ON")
-        connection.execute(f"PRAGMA journal_size_limit = {64 << 20}")
-
-    return engine
-
-
-def _locked() -> StoreError:
-    return StoreError(
-        Code.UNAVAILABLE,
-        "STORE_LOCKED",
-        "The database is locked by another writer, so nothing was stored",
-        "Try again; if it lasts, close the program that holds the lock",
-    )
-
-
-@contextmanager
-def _explained() -> Iterator[None]:
-    """Turn a failure of the database's surroundings into a refusal."""
-    try:
-        yield
-    except DatabaseError as error:
-        name = getattr(error.orig, "sqlite_errorname", "")
-        if name.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
-            raise _locked() from error
-        if name == "SQLITE_FULL" or getattr(error.orig, "sqlstate", "") == "53100":
-            raise StoreError(
-                Code.RESOURCE_EXHAUSTED,
-                "DISK_FULL",
-                "The database's disk is full, so nothing was stored",
-                "Free space there, then send it again",
-            ) from error
-        if name.startswith(("SQLITE_NOTADB", "SQLITE_CORRUPT")):
-            raise StoreError(
-                Code.INTERNAL,
-                "STORE_DAMAGED",
-                f"The file is damaged, or is no orbfuse store ({error.orig})",
-                "Restore a backup with `orbfuse restore`",
-            ) from error
-        if isinstance(error, OperationalError):
-            raise StoreError(
-                Code.UNAVAILABLE,
-                "STORE_FAILED",
-                f"The database cannot be used ({str(error.orig).strip()})",
-                "Check its disk, free space and permissions, then try again",
-            ) from error
-        raise

@@ -7,10 +7,13 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 
 from orbfuse_server.errors import Code, RefusalError
-from orbfuse_server.store.database import DATABASE_FILE, Store, sqlite_url
+from orbfuse_server.store.database import DATABASE_FILE, Store
+from orbfuse_server.store.sqlite import Sqlite
 
 
-def open_store(folder: Path, lock_timeout_s: float = 10.0, *, create: bool = True) -> Store:
+def open_store(
+    folder: Path, lock_timeout_s: float = 10.0, *, create: bool = True, upgrade: bool = True
+) -> Store:
     """Open a folder's store. A new one can be read by its owner alone."""
     file = folder / DATABASE_FILE
     if not file.exists():
@@ -24,7 +27,7 @@ def open_store(folder: Path, lock_timeout_s: float = 10.0, *, create: bool = Tru
             )
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         file.touch(mode=0o600)
-    return Store(sqlite_url(file), lock_timeout_s, create=create)
+    return Store(Sqlite(file), lock_timeout_s, create=create, upgrade=upgrade)
 
 
 @contextmanager

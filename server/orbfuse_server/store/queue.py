@@ -1,15 +1,16 @@
-"""The queue of jobs. A job is leased to one server, and an object has one running job at most."""
+"""The queue of jobs. A job is leased to one server, and an object has one running job at most.
 
-from collections.abc import Iterable
+Its times are by the database's clock, since those of several servers differ.
+"""
+
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import asdict
 from typing import Any
 
 from sqlalchemy import (
     BindParameter,
-    ColumnElement,
     Connection,
     Row,
-    and_,
     bindparam,
     exists,
     insert,
@@ -18,12 +19,13 @@ from sqlalchemy import (
 )
 
 from orbfuse_ccsds.errors import Problem
-from orbfuse_server.store.database import announce, counter, in_batches, now_us, set_counter
-from orbfuse_server.store.schema import calibrations, jobs, objects
+from orbfuse_server.store.database import announce, clock_us, counter, in_batches, set_counter
+from orbfuse_server.store.schema import calibrations, coverage, jobs, objects
 
 CALIBRATION = 0  # Stands for the calibration where a job or a checkpoint names an object.
 PENDING = ("queued", "running")
 LEASE_US = 30_000_000
+_BATCH = 50
 
 # Priorities. The calibration may come first because it rests between runs.
 _CALIBRATING, FRESH, BACKGROUND = range(3)
@@ -33,7 +35,23 @@ _OBJECTS: BindParameter[list[int]] = bindparam("objects", expanding=True)
 _REVISE = update(objects).where(objects.c.id.in_(_OBJECTS)).values(revision=objects.c.revision + 1)
 _QUEUED = select(jobs).where(jobs.c.state == "queued", jobs.c.object.in_(_OBJECTS))
 _SET_JOB = update(jobs).where(jobs.c.id == bindparam("job"))
-_LAPSED = select(jobs).where(jobs.c.state == "running", jobs.c.lease_us < bindparam("now")).limit(1)
+_JOBS: BindParameter[list[int]] = bindparam("jobs", expanding=True)
+_LAPSED = (
+    select(jobs)
+    .where(jobs.c.state == "running", jobs.c.lease_us < bindparam("now"), jobs.c.id.not_in(_JOBS))
+    .limit(1)
+)
+_START = (
+    update(jobs)
+    .where(jobs.c.id.in_(_JOBS))
+    .values(state="running", progress=0, claim_count=jobs.c.claim_count + 1)
+    .returning(jobs)
+)
+_HELD = (
+    update(jobs)
+    .where(jobs.c.id == bindparam("job"), jobs.c.claim_count == bindparam("claim"))
+    .where(jobs.c.state == "running")
+)
 _other = jobs.alias()
 _READY = (
     select(jobs)
@@ -41,6 +59,11 @@ _READY = (
     .where(~exists().where(_other.c.object == jobs.c.object, _other.c.state == "running"))
     .order_by(jobs.c.priority, jobs.c.id)
     .limit(2)
+)
+_UNTRACKED = select(objects.c.id).where(
+    objects.c.id.in_(_OBJECTS),
+    ~objects.c.reference,
+    ~exists().where(coverage.c.object == objects.c.id),
 )
 _FIRST_CALIBRATION_PENDING = select(
     exists().where(jobs.c.object == CALIBRATION, jobs.c.state.in_(PENDING))
@@ -88,16 +111,21 @@ def enqueue(connection: Connection, numbers: Iterable[int], priority: int, chang
         ]
         if sooner:
             connection.execute(_SET_JOB, sooner)
-        new = {"state": "queued", "priority": priority, "change": change, "create_us": now_us()}
-        new |= {"claim_count": 0, "failure_count": 0, "progress": 0}
         if missing := sorted(set(batch) - {job.object for job in present}):
+            new = {"state": "queued", "priority": priority, "change": change, "progress": 0}
+            new |= {"claim_count": 0, "failure_count": 0, "create_us": clock_us(connection)}
             connection.execute(insert(jobs), [new | {"object": number} for number in missing])
             announce(connection, "jobs")
 
 
-def next_job(connection: Connection) -> Row[Any] | None:
-    """Return the job that should run now. No object runs before there is a calibration."""
-    if lapsed := connection.execute(_LAPSED, {"now": now_us()}).first():
+def next_job(connection: Connection, at_work: Collection[int] = ()) -> Row[Any] | None:
+    """Return the job that should run now. No object runs before there is a calibration.
+
+    Args:
+        at_work: Jobs that the asking server is running, even if it could not renew their leases.
+    """
+    asked = {"now": clock_us(connection), "jobs": list(at_work)}
+    if lapsed := connection.execute(_LAPSED, asked).first():
         return lapsed
     if not (ready := connection.execute(_READY).all()):
         return None
@@ -112,7 +140,7 @@ def next_job(connection: Connection) -> Row[Any] | None:
 
 def _rests(connection: Connection, calibration: Row[Any]) -> bool:
     """Say whether the calibration is between runs, with nobody waiting for it."""
-    if counter(connection, "calibration_due_us") <= now_us():
+    if counter(connection, "calibration_due_us") <= clock_us(connection):
         return False
     awaited = counter(connection, "awaited_change")
     # It assesses the objects' residuals, so it is hurried only once those are in.
@@ -121,29 +149,51 @@ def _rests(connection: Connection, calibration: Row[Any]) -> bool:
     )
 
 
-def claim(connection: Connection, owner: str) -> Row[Any] | None:
-    """Lease the next job to a server."""
-    job = next_job(connection)
+def claim(connection: Connection, owner: str, at_work: Collection[int] = ()) -> list[Row[Any]]:
+    """Lease the next job to a server, with any that are best run along with it."""
+    job = next_job(connection, at_work)
     if job is None:
-        return None
-    now = now_us()
-    lease = {"lease_owner": owner, "lease_us": now + LEASE_US, "claim_count": job.claim_count + 1}
-    started = update(jobs).where(jobs.c.id == job.id).returning(jobs)
-    return connection.execute(
-        started.values(state="running", start_us=now, progress=0, **lease)
-    ).one()
+        return []
+    now = clock_us(connection)
+    lease = {"lease_owner": owner, "lease_us": now + LEASE_US, "start_us": now}
+    started = connection.execute(_START, lease | {"jobs": _with_its_like(connection, job)})
+    return sorted(started, key=lambda row: row.id)
 
 
-def held(job: Row[Any]) -> ColumnElement[bool]:
-    """Select a claimed job, unless it has been cancelled or claimed anew since."""
-    same_claim = jobs.c.claim_count == job.claim_count
-    return and_(jobs.c.id == job.id, same_claim, jobs.c.state == "running")
+def _with_its_like(connection: Connection, job: Row[Any]) -> list[int]:
+    """Batch the jobs of a bulk load of priors, each of which costs less than its transactions."""
+
+    def may_join(row: Row[Any]) -> bool:
+        # One that has failed runs alone, so that its fault touches no other.
+        return bool(row.state == "queued" and row.priority == BACKGROUND and not row.failure_count)
+
+    if not may_join(job):
+        return [job.id]
+    ready = filter(may_join, connection.execute(_READY.limit(_BATCH)))
+    by_object = {row.object: row.id for row in ready} | {job.object: job.id}
+    untracked = connection.scalars(_UNTRACKED, {"objects": list(by_object)}).all()
+    return [by_object[number] for number in untracked] if job.object in untracked else [job.id]
 
 
-def renew(connection: Connection, job: Row[Any], progress: float) -> bool:
-    """Extend a lease, and say whether it was still held."""
-    renewal = update(jobs).where(held(job)).values(lease_us=now_us() + LEASE_US, progress=progress)
-    return bool(connection.execute(renewal).rowcount)
+def _change_held(connection: Connection, job: Row[Any], **columns: object) -> bool:
+    """Change a claimed job and say so, unless it has been cancelled or claimed anew since."""
+    changed = connection.execute(_HELD, {"job": job.id, "claim": job.claim_count, **columns})
+    return bool(changed.rowcount)
+
+
+def renew(connection: Connection, owner: str, claimed: Sequence[Row[Any]]) -> set[int]:
+    """Extend a server's leases, and return the jobs that it still holds."""
+    renewal = update(jobs).where(jobs.c.state == "running", jobs.c.lease_owner == owner)
+    renewal = renewal.where(jobs.c.id.in_([job.id for job in claimed]))
+    renewal = renewal.values(lease_us=clock_us(connection) + LEASE_US)
+    renewed = connection.execute(renewal.returning(jobs.c.id, jobs.c.claim_count))
+    claims = {row.id: row.claim_count for row in renewed}
+    return {job.id for job in claimed if claims.get(job.id) == job.claim_count}
+
+
+def report(connection: Connection, job: Row[Any], progress: float) -> None:
+    """Say how far a job has come."""
+    _change_held(connection, job, progress=progress)
 
 
 def finish(connection: Connection, job: Row[Any], problem: Problem | None = None) -> bool:
@@ -152,14 +202,20 @@ def finish(connection: Connection, job: Row[Any], problem: Problem | None = None
     if problem:
         ending = {"state": "failed", "problem": asdict(problem)}
     announce(connection, "jobs")
-    done = update(jobs).where(held(job)).values(end_us=now_us(), **ending)
-    return bool(connection.execute(done).rowcount)
+    return _change_held(connection, job, end_us=clock_us(connection), **ending)
 
 
 def retry(connection: Connection, job: Row[Any], problem: Problem) -> None:
-    """Queue a job again after its worker died."""
-    again = {"state": "queued", "failure_count": job.failure_count + 1, "problem": asdict(problem)}
-    connection.execute(update(jobs).where(held(job)).values(again))
+    """Queue a job again after a failure that may have been its own fault."""
+    count = job.failure_count + 1
+    _change_held(connection, job, state="queued", failure_count=count, problem=asdict(problem))
+    announce(connection, "jobs")
+
+
+def put_back(connection: Connection, claimed: Sequence[Row[Any]]) -> None:
+    """Queue jobs again that no worker could take."""
+    for job in claimed:
+        _change_held(connection, job, state="queued", progress=0)
     announce(connection, "jobs")
 
 

@@ -6,7 +6,7 @@ from sqlalchemy import Select, Table, delete, exists, func, select
 
 from orbfuse_fusion.jobs.service_settings import ServiceSettings
 from orbfuse_server.store import schema
-from orbfuse_server.store.database import Store, counter, now_us, set_counter
+from orbfuse_server.store.database import Store, clock_us, counter, set_counter
 
 _DAY_US = 86_400_000_000
 _ROWS_AT_ONCE = 500
@@ -14,7 +14,9 @@ _ROWS_AT_ONCE = 500
 
 def prune(store: Store, settings: ServiceSettings) -> None:
     """Delete what has outlived the settings, in transactions too short to hold up a push."""
-    horizon_us = now_us() - int(settings.history_days * _DAY_US)
+    with store.read() as connection:
+        now_us = clock_us(connection)
+    horizon_us = now_us - int(settings.history_days * _DAY_US)
     while _prune_orbits(store, horizon_us):
         pass
     assessments, calibrations = schema.assessments, schema.calibrations
@@ -22,7 +24,7 @@ def prune(store: Store, settings: ServiceSettings) -> None:
     outlived = {
         schema.jobs: schema.jobs.c.end_us < horizon_us,
         schema.audit_events: (
-            schema.audit_events.c.create_us < now_us() - int(settings.audit_days * _DAY_US)
+            schema.audit_events.c.create_us < now_us - int(settings.audit_days * _DAY_US)
         ),
         assessments: (assessments.c.create_us < horizon_us)
         & ~exists().where(schema.sensors.c.assessment == assessments.c.id),

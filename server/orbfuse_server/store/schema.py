@@ -6,6 +6,7 @@ since 1970 in UTC. An object has a number of its own, because its public ``code`
 catalogue number becomes known.
 """
 
+import json
 from typing import Any
 
 from sqlalchemy import (
@@ -13,6 +14,7 @@ from sqlalchemy import (
     BigInteger,
     Boolean,
     Column,
+    Dialect,
     Double,
     ForeignKey,
     Index,
@@ -21,6 +23,7 @@ from sqlalchemy import (
     MetaData,
     Table,
     Text,
+    TypeDecorator,
 )
 
 metadata = MetaData(
@@ -32,11 +35,25 @@ metadata = MetaData(
     }
 )
 
+
+class _JsonText(TypeDecorator[Any]):
+    """JSON as Python writes it. PostgreSQL's own types refuse NaN and infinity."""
+
+    impl = Text
+    cache_ok = True
+
+    def process_bind_param(self, value: Any, dialect: Dialect) -> str | None:
+        return None if value is None else json.dumps(value)
+
+    def process_result_value(self, value: Any, dialect: Dialect) -> Any:
+        return None if value is None else json.loads(value)
+
+
 # SQLite numbers rows only in a column declared INTEGER, which has 64 bits there.
 _Number = BigInteger().with_variant(Integer(), "sqlite")
-_Json = JSON(none_as_null=True)
+_Json = JSON(none_as_null=True).with_variant(_JsonText(), "postgresql")
 # Text that sorts by code point on every engine, so that a range of it is a prefix search.
-_Key = Text().with_variant(Text(collation="C"), "postgresql")
+_Text = Text().with_variant(Text(collation="C"), "postgresql")
 
 
 def _numbered(name: str, *parts: Any) -> Table:
@@ -50,14 +67,14 @@ def _needed(name: str, *kind: Any, **options: Any) -> Column[Any]:
 
 
 counters = Table(
-    "counters", metadata, Column("name", Text, primary_key=True), _needed("value", BigInteger)
+    "counters", metadata, Column("name", _Text, primary_key=True), _needed("value", BigInteger)
 )
 
 tokens = _numbered(
     "tokens",
-    _needed("sha256", Text, unique=True),
-    _needed("role", Text),
-    _needed("subject", Text),
+    _needed("sha256", _Text, unique=True),
+    _needed("role", _Text),
+    _needed("subject", _Text),
     _needed("create_us", BigInteger),
     _needed("expire_us", BigInteger),
     Column("revoke_us", BigInteger),
@@ -66,21 +83,21 @@ tokens = _numbered(
 audit_events = _numbered(
     "audit_events",
     _needed("create_us", BigInteger, index=True),
-    _needed("caller", Text),
+    _needed("caller", _Text),
     Column("token", BigInteger),
-    _needed("peer", Text),
-    _needed("action", Text),
-    _needed("resource", Text),
-    _needed("outcome", Text),
+    _needed("peer", _Text),
+    _needed("action", _Text),
+    _needed("resource", _Text),
+    _needed("outcome", _Text),
 )
 
 sensors = Table(
     "sensors",
     metadata,
-    Column("id", _Key, primary_key=True),
-    _needed("key", Text, unique=True),  # The id in one letter case.
+    Column("id", _Text, primary_key=True),
+    _needed("key", _Text, unique=True),  # The id in one letter case.
     _needed("cells", _Json),  # Its row of the sensors file.
-    _needed("centre", Text),
+    _needed("centre", _Text),
     _needed("shared", Boolean),
     _needed("measurement_count", BigInteger),
     Column("last_track_us", BigInteger),
@@ -90,12 +107,12 @@ sensors = Table(
 
 objects = _numbered(
     "objects",
-    _needed("code", Text, unique=True),
-    _needed("sort_key", _Key, unique=True),
-    _needed("display_name", Text),
-    _needed("designator", Text),
+    _needed("code", _Text, unique=True),
+    _needed("sort_key", _Text, unique=True),
+    _needed("display_name", _Text),
+    _needed("designator", _Text),
     _needed("aliases", _Json),
-    Column("settings_table", Text),  # The name of its table under [objects].
+    Column("settings_table", _Text),  # The name of its table under [objects].
     _needed("prior_count", Integer),  # Not withdrawn; references too.
     _needed("reference", Boolean),
     _needed("revision", BigInteger),  # Rises whenever its inputs change.
@@ -106,8 +123,8 @@ objects = _numbered(
     _needed("version", BigInteger),
     Column("problem", _Json),
     _needed("failed", Boolean),
-    Column("epoch", _Key, index=True),  # The latest orbit's.
-    Column("concern", Text),  # Why that wants attention, if it does.
+    Column("epoch", _Text, index=True),  # The latest orbit's.
+    Column("concern", _Text),  # Why that wants attention, if it does.
     _needed("create_us", BigInteger),
     Index(None, "failed", "sort_key"),
     Index(None, "concern", "sort_key"),
@@ -118,16 +135,16 @@ objects = _numbered(
 object_names = Table(
     "object_names",
     metadata,
-    Column("key", _Key, primary_key=True),
+    Column("key", _Text, primary_key=True),
     Column("object", _Number, ForeignKey("objects.id"), primary_key=True, index=True),
     Column("rank", Integer, primary_key=True),  # The lowest that answers to a key has it.
 )
 
 messages = _numbered(
     "messages",
-    _needed("sha256", Text, index=True),
-    _needed("sender", Text),
-    _needed("file_name", Text),
+    _needed("sha256", _Text, index=True),
+    _needed("sender", _Text),
+    _needed("file_name", _Text),
     _needed("reference", Boolean),
     _needed("size_bytes", BigInteger),
     _needed("track_count", Integer),
@@ -150,13 +167,13 @@ contents = Table(
 tracks = _numbered(
     "tracks",
     _needed("message", _Number, ForeignKey("messages.id"), index=True),
-    _needed("sender", Text),
-    _needed("state", Text),
-    _needed("fingerprint", Text, index=True),
-    _needed("sensor", Text),
-    _needed("transmitter", Text),
-    _needed("label", Text),  # What the track calls its object.
-    Column("awaited_key", Text, index=True),  # That label's key, while the track waits.
+    _needed("sender", _Text),
+    _needed("state", _Text),
+    _needed("fingerprint", _Text, index=True),
+    _needed("sensor", _Text),
+    _needed("transmitter", _Text),
+    _needed("label", _Text),  # What the track calls its object.
+    Column("awaited_key", _Text, index=True),  # That label's key, while the track waits.
     _needed("heading", _Json),  # The segment's participants, path, mode and line.
     _needed("vouched", Boolean),  # Its sender has been found to speak for its sensor.
     Column("object", _Number, ForeignKey("objects.id")),
@@ -176,7 +193,7 @@ coverage = Table(
     "coverage",
     metadata,
     Column("object", _Number, ForeignKey("objects.id"), primary_key=True),
-    Column("sensor", Text, primary_key=True, index=True),
+    Column("sensor", _Text, primary_key=True, index=True),
     _needed("measurement_count", BigInteger),  # In accepted tracks.
 )
 
@@ -188,7 +205,7 @@ priors = _numbered(
     _needed("withdrawn", Boolean),
     _needed("has_elements", Boolean),  # It is a TLE or an OMM.
     _needed("labels", _Json),  # What the message calls its object.
-    _needed("fingerprint", Text),
+    _needed("fingerprint", _Text),
     _needed("start_tai_ns", BigInteger),
     _needed("stop_tai_ns", BigInteger),
     _needed("content", LargeBinary),  # zlib of an OMM, OPM or OEM of this one object.
@@ -197,8 +214,8 @@ priors = _numbered(
 streams = Table(
     "streams",
     metadata,
-    Column("sender", Text, primary_key=True),
-    Column("stream_id", Text, primary_key=True),
+    Column("sender", _Text, primary_key=True),
+    Column("stream_id", _Text, primary_key=True),
     _needed("sequence", BigInteger),
 )
 
@@ -206,21 +223,21 @@ orbits = _numbered(
     "orbits",
     _needed("object", _Number, ForeignKey("objects.id")),
     _needed("version", BigInteger),
-    _needed("status", Text),
-    _needed("epoch", Text),
+    _needed("status", _Text),
+    _needed("epoch", _Text),
     Column("position_sigma_m", Double),
-    _needed("tle", Text),
-    _needed("tle_method", Text),
+    _needed("tle", _Text),
+    _needed("tle_method", _Text),
     _needed("calibration", BigInteger),
     _needed("measurement_count", BigInteger),
     _needed("summary", _Json),
     _needed("warnings", _Json),
-    _needed("settings_sha256", Text),
+    _needed("settings_sha256", _Text),
     _needed("create_us", BigInteger, index=True),
-    _needed("omm", Text),  # KVN.
+    _needed("omm", _Text),  # KVN.
     _needed("messages", _Json),
     Column("reentry", _Json),
-    Column("rdm", Text),  # KVN.
+    Column("rdm", _Text),  # KVN.
     Index(None, "object", "version", unique=True),
 )
 _reentering = orbits.c.reentry.is_not(None)
@@ -245,14 +262,14 @@ checkpoints = Table(
     metadata,
     Column("object", BigInteger, primary_key=True),  # Zero for the calibration group.
     Column("tai_ns", BigInteger, primary_key=True),
-    _needed("digest", Text),  # Of all that went into it.
+    _needed("digest", _Text),  # Of all that went into it.
     _needed("calibration", BigInteger),
     _needed("content", _Json),
 )
 
 calibrations = _numbered(
     "calibrations",
-    _needed("digest", Text),  # Of the group's objects and their revisions.
+    _needed("digest", _Text),  # Of the group's objects and their revisions.
     _needed("flagged", _Json),  # The sensors that the next group is chosen for.
     _needed("create_us", BigInteger),
     _needed("content", _Json),
@@ -260,10 +277,10 @@ calibrations = _numbered(
 
 assessments = _numbered(
     "assessments",
-    _needed("sensor", Text),
+    _needed("sensor", _Text),
     _needed("calibration", BigInteger),
-    _needed("stage", Text),
-    _needed("reason", Text),
+    _needed("stage", _Text),
+    _needed("reason", _Text),
     _needed("biases", _Json),
     _needed("summary", _Json),
     _needed("create_us", BigInteger, index=True),
@@ -271,18 +288,18 @@ assessments = _numbered(
 )
 
 evidence = Table(
-    "evidence", metadata, Column("sensor", Text, primary_key=True), _needed("content", _Json)
+    "evidence", metadata, Column("sensor", _Text, primary_key=True), _needed("content", _Json)
 )
 
 jobs = _numbered(
     "jobs",
     _needed("object", BigInteger),  # Zero for the calibration.
-    _needed("state", Text),
+    _needed("state", _Text),
     _needed("priority", Integer),  # The lowest runs first.
     _needed("change", BigInteger),  # The earliest change of data that it answers.
     _needed("claim_count", Integer),
     _needed("failure_count", Integer),
-    Column("lease_owner", Text),
+    Column("lease_owner", _Text),
     Column("lease_us", BigInteger),
     _needed("progress", Double),
     Column("problem", _Json),

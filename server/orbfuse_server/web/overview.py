@@ -40,6 +40,9 @@ def show(visit: Visit) -> Response:
     status = admin.get_status(visit.call, GetStatusRequest())
     survey, sensors = views.get_survey(visit.call, None), all_views(visit)
     notices = list(_of_sensors(sensors))
+    if status.HasField("hindrance"):
+        detail = f"{sentence(status.hindrance.cause)} {status.hindrance.remedy}"
+        notices.append(_Notice("bad", "This server runs no jobs", detail, "/"))
     if failure := survey.calibration_failure:
         notices.append(_Notice("bad", "The calibration job failed", str(failure), "/sensors"))
     for trouble, count in survey.troubles.items():

@@ -15,7 +15,7 @@ from orbfuse.client import Client
 from orbfuse_fusion.jobs.settings import Settings
 from orbfuse_fusion.jobs.simulated_files import simulated_files
 from orbfuse_server.server import Server
-from tests.server.support import FORCES, in_thread
+from tests.server.support import FORCES, database_of, in_thread
 from tests.simulation import scenarios
 
 SCRIPT = "<script>alert(1)</script>"
@@ -28,6 +28,7 @@ def console(folder, *, forces=FORCES, tls=None, http="127.0.0.1:0", **service):
     """Yield a server, a gRPC client and an HTTP client, neither with a token."""
     settings = Settings.model_validate({"forces": forces, "service": {"workers": 1} | service})
     options = {"settings": settings, "make_worker": in_thread, "tls": tls}
+    options["database"] = database_of(folder)
     with (
         Server(folder, listen="127.0.0.1:0", http=http, **options) as server,
         Client(server.address, token="", retry_s=0) as client,
