@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test lint
+.PHONY: demo test lint bench
 
 demo: .venv/installed
 	$(BIN)/orbfuse demo
@@ -15,6 +15,9 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+bench: .venv/installed-peers
+	@$(BIN)/python -m benchmarks.speed
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "orbfuse needs Python 3.11 or later: run make with PYTHON=python3.11")'
@@ -29,3 +32,8 @@ $(BIN)/python:
 	@echo "Installing orbfuse and its test tools into .venv"
 	$(PIP) --editable '.[dev]'
 	@touch $@ .venv/installed
+
+# Without the peers, the benchmark still times orbfuse and says what it leaves out.
+.venv/installed-peers: .venv/installed
+	@echo "Installing Orekit and satkit into .venv"
+	-$(PIP) --editable '.[peers]' && touch $@
