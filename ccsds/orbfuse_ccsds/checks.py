@@ -12,7 +12,7 @@ from orbfuse_ccsds.epochs import DAY_NS, SECOND_NS, Epoch, Epochs, days_after_le
 from orbfuse_ccsds.log import Log
 from orbfuse_ccsds.messages import Message
 from orbfuse_ccsds.messages.common import Covariance, OemCovariance, StateVector
-from orbfuse_ccsds.messages.oem import Oem, OemSegment
+from orbfuse_ccsds.messages.oem import CovarianceColumns, Oem, OemSegment
 from orbfuse_ccsds.messages.omm import Omm
 from orbfuse_ccsds.messages.opm import Opm
 from orbfuse_ccsds.messages.rdm import Rdm
@@ -222,8 +222,14 @@ def _check_scale(
 def _check_covariances(
     covariances: Sequence[Covariance | OemCovariance | None], line: int | None, log: Log
 ) -> None:
+    diagonal = (0, 2, 5, 9, 14, 20)
+    if (
+        isinstance(covariances, CovarianceColumns)
+        and (covariances.lower_triangles[:, diagonal] >= 0).all()
+    ):
+        return
     for covariance in covariances:
-        if covariance and min(covariance.lower_triangle[at] for at in (0, 2, 5, 9, 14, 20)) < 0:
+        if covariance and min(covariance.lower_triangle[at] for at in diagonal) < 0:
             cause = "a covariance has a negative variance"
             log.warn("COVARIANCE_NEGATIVE", cause, "Give the lower triangle, row by row", line)
 

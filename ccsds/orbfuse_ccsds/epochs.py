@@ -155,9 +155,11 @@ class Epochs:
         """Return each epoch as a message writes it."""
         days = self.mjd - UNIX_MJD
         times = (days * DAY_NS + self.ns).astype("datetime64[ns]")
-        lengths = np.where(self.ns % 1000, 29, np.where(self.ns % 1_000_000, 26, 23)).tolist()
-        full = np.datetime_as_string(times).tolist()
-        texts = [text[:length] for text, length in zip(full, lengths, strict=True)]
+        lengths = np.where(self.ns % 1000, 29, np.where(self.ns % 1_000_000, 26, 23))
+        # NumPy drops the zero bytes at the end of a text.
+        full = times.astype("S29").view(np.uint8).reshape(-1, 29)
+        cut = (full * (np.arange(29) < lengths[:, None])).astype(np.uint32)
+        texts: list[str] = cut.view("U29").ravel().tolist()
         # NumPy knows no leap second, and its nanoseconds span only five centuries.
         for row in np.flatnonzero((self.ns >= DAY_NS) | (np.abs(days) > _NUMPY_DAYS)):
             texts[row] = str(self[row])

@@ -11,7 +11,9 @@ import pytest
 import orbfuse_ccsds as ccsds
 from orbfuse_ccsds.keywords import blocks_of, keywords_of
 from orbfuse_ccsds.kinds import KINDS
+from orbfuse_ccsds.messages.oem import CovarianceColumns
 from orbfuse_ccsds.messages.tdm import DATA_KEYWORDS
+from orbfuse_ccsds.writer.entries import number_lines
 from tests.ccsds.samples import ALL, TDM, read
 
 LETTERS = "ABCxyz019 <>&\"'=[]/.,-é日"
@@ -194,3 +196,30 @@ def read_mutants(name, count, seed):
 @pytest.mark.parametrize("name", ALL)
 def test_a_mutated_file_is_accepted_or_refused_and_what_is_accepted_can_be_read_again(name):
     assert 0 < read_mutants(name, 400, seed=name) < 400
+
+
+def test_columns_of_any_doubles_are_written_exactly_and_with_a_point():
+    bits = np.random.default_rng(0).integers(0, 2**64, 21 * 500, dtype=np.uint64)
+    values = np.nan_to_num(bits.view(np.float64), posinf=1.0, neginf=-1.0)
+    values[:120] = [sign * float(f"1e{power}") for sign in (1, -1) for power in range(-30, 30)]
+    rows = values.reshape(-1, 21)
+    words = [line.split(" ") for line in number_lines(rows)]
+    assert [[float(word) for word in row] for row in words] == rows.tolist()
+    assert all("." in word for row in words for word in row)
+
+
+@pytest.mark.parametrize("form", ["kvn", "xml"])
+def test_covariances_as_columns_read_back_as_blocks(form):
+    message = any_message(random.Random(3), KINDS["OEM"])
+    segment = message.segments[0]
+    epochs = segment.states.epochs
+    triangles = np.random.default_rng(0).lognormal(-12, 5, (len(epochs), 21))
+    columns = CovarianceColumns(epochs=epochs, lower_triangles=triangles)
+    message = replace(message, segments=(replace(segment, covariances=columns),))
+    (again,) = read(ccsds.write(message, form).text).messages
+    blocks = again.segments[0].covariances
+    assert [block.lower_triangle for block in blocks] == list(map(tuple, triangles.tolist()))
+    assert again == message
+    triangles[-1, 3] = np.nan
+    with pytest.raises(ccsds.OrbfuseError):
+        ccsds.write(message, form)

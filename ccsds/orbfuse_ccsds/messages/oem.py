@@ -1,7 +1,8 @@
 """The Orbit Ephemeris Message, CCSDS 502.0-B-3 section 5. SP3 and CPF files are read as such."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Annotated
+from typing import Annotated, overload
 
 import numpy as np
 from numpy.typing import NDArray
@@ -64,6 +65,34 @@ class OemStates:
         )
 
 
+@dataclass(frozen=True, slots=True, kw_only=True, eq=False)
+class CovarianceColumns(Sequence[OemCovariance]):
+    """Many covariances in the states' frame and without comments, which are quick to write.
+
+    Attributes:
+        lower_triangles: Shape (n, 21).
+    """
+
+    epochs: Epochs
+    lower_triangles: NDArray[np.float64]
+
+    def __len__(self) -> int:
+        return len(self.epochs)
+
+    @overload
+    def __getitem__(self, index: int) -> OemCovariance: ...
+    @overload
+    def __getitem__(self, index: slice) -> "CovarianceColumns": ...
+    def __getitem__(self, index: int | slice) -> "OemCovariance | CovarianceColumns":
+        values = self.lower_triangles[index]
+        if isinstance(index, slice):
+            return CovarianceColumns(epochs=self.epochs[index], lower_triangles=values)
+        return OemCovariance(epoch=self.epochs[index], lower_triangle=tuple(values.tolist()))
+
+    def __eq__(self, other: object) -> bool:
+        return tuple(self) == tuple(other) if isinstance(other, Sequence) else NotImplemented
+
+
 @dataclass(frozen=True, slots=True, kw_only=True)
 class OemSegment:
     """States that may be interpolated together. ``comments`` are those of the data."""
@@ -71,7 +100,7 @@ class OemSegment:
     metadata: OemMetadata
     comments: tuple[str, ...] = ()
     states: OemStates
-    covariances: tuple[OemCovariance, ...] = ()
+    covariances: Sequence[OemCovariance] = ()
     line: int | None = field(default=None, compare=False)
 
 

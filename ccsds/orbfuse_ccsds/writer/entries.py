@@ -1,9 +1,11 @@
 """Blocks and columns as the texts that either encoding writes."""
 
-import math
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
+import orjson
+from numpy.typing import NDArray
 
 from orbfuse_ccsds.keywords import ANGLE, Keyword, keywords_of
 from orbfuse_ccsds.log import Log
@@ -15,6 +17,7 @@ from orbfuse_ccsds.reader.values import parse_value
 
 UNKNOWN = "UNKNOWN"
 _JOINERS = "\u200c\u200d"  # Invisible, yet part of the spelling in some scripts.
+_POINTLESS = re.compile(r"(?<![.\d])(\d+)e")
 
 
 class Entry(NamedTuple):
@@ -41,6 +44,20 @@ def number_text(value: float) -> str:
     """Return the shortest text that reads back as the same number, always with a point."""
     text = repr(value)
     return text if "." in text else text.replace("e", ".0e")
+
+
+def number_lines(values: NDArray[np.float64]) -> list[str]:
+    """Return each row of finite numbers as a line, in texts as exact as `number_text`'s.
+
+    orjson writes an array twenty times faster than Python writes its numbers.
+    """
+    if not len(values):
+        return []
+    array = np.ascontiguousarray(values, dtype=np.float64)
+    text = orjson.dumps(array, option=orjson.OPT_SERIALIZE_NUMPY).decode()
+    if text.count(".") < array.size:
+        text = _POINTLESS.sub(r"\1.0e", text)
+    return text[2:-2].replace(",", " ").split("] [")
 
 
 def values_of(block: Any) -> list[tuple[Keyword, Any]]:
@@ -104,13 +121,11 @@ def record_texts(records: TdmRecords) -> "zip[tuple[str, str, str]]":
     return zip(names, records.epochs.texts(), values, strict=True)
 
 
-def state_texts(states: OemStates) -> list[list[str]]:
-    """Return the epoch and the 6 or 9 numbers of each state."""
-    columns = [states.position_km, states.velocity_km_s]
-    if states.acceleration_km_s2 is not None:
-        columns.append(states.acceleration_km_s2)
-    rows = np.hstack(columns, dtype=np.float64).tolist()
-    return [
-        [epoch, *map(number_text, row[:6] if math.isnan(sum(row[6:])) else row)]
-        for epoch, row in zip(states.epochs.texts(), rows, strict=True)
-    ]
+def state_lines(states: OemStates) -> list[str]:
+    """Return the epoch and the 6 or 9 numbers of each state, with blanks between."""
+    lines = number_lines(np.hstack([states.position_km, states.velocity_km_s]))
+    if (acceleration := states.acceleration_km_s2) is not None:
+        rows = np.flatnonzero(~np.isnan(acceleration).any(axis=1))
+        for row, line in zip(rows.tolist(), number_lines(acceleration[rows]), strict=True):
+            lines[row] += f" {line}"
+    return list(map(" ".join, zip(states.epochs.texts(), lines, strict=True)))

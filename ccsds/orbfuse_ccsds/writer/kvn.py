@@ -1,14 +1,17 @@
 """Writing a message in Keyword = Value Notation."""
 
-import math
 import textwrap
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
+from orbfuse_ccsds.epochs import Epochs
 from orbfuse_ccsds.kinds import kind_of
 from orbfuse_ccsds.log import Log, quoted
 from orbfuse_ccsds.messages import Message
 from orbfuse_ccsds.messages.common import OemCovariance, UserDefined
-from orbfuse_ccsds.messages.oem import Oem, OemSegment
+from orbfuse_ccsds.messages.oem import CovarianceColumns, Oem, OemSegment
 from orbfuse_ccsds.messages.omm import Omm
 from orbfuse_ccsds.messages.tdm import Tdm, TdmSegment
 from orbfuse_ccsds.reader.kvn import LONGEST_LINE
@@ -16,13 +19,11 @@ from orbfuse_ccsds.writer.entries import (
     Entry,
     comment_lines,
     entries_of,
-    number_text,
+    number_lines,
     record_texts,
-    state_texts,
+    state_lines,
 )
 from orbfuse_ccsds.writer.mend import data_blocks
-
-_BARE_COVARIANCE = "\n".join(["EPOCH = {}", *(" ".join(["{}"] * row) for row in range(1, 7))])
 
 
 def kvn_text(message: Message, log: Log) -> str:
@@ -88,22 +89,40 @@ def _records(segment: TdmSegment) -> list[str]:
 
 
 def _states(segment: OemSegment, log: Log) -> list[str]:
-    lines = ["", *_comments(segment.comments), *map(" ".join, state_texts(segment.states))]
+    lines = ["", *_comments(segment.comments), *state_lines(segment.states)]
     if segment.covariances:
-        lines += ["", "COVARIANCE_START"]
-        for covariance in segment.covariances:
-            lines += _covariance(covariance, log)
+        lines += ["", "COVARIANCE_START", *_covariances(segment.covariances, log)]
         lines.append("COVARIANCE_STOP")
     return lines
 
 
+def _covariances(covariances: Sequence[OemCovariance], log: Log) -> list[str]:
+    # An ephemeris has thousands, which seldom need the checks of a block.
+    columns = _as_columns(covariances)
+    if columns is None or not np.isfinite(columns.lower_triangles).all():
+        return [line for covariance in covariances for line in _covariance(covariance, log)]
+    lines = [""] * (7 * len(columns))
+    lines[::7] = [f"EPOCH = {text}" for text in columns.epochs.texts()]
+    for row in range(1, 7):
+        first = row * (row - 1) // 2
+        lines[row::7] = number_lines(columns.lower_triangles[:, first : first + row])
+    return lines
+
+
+def _as_columns(covariances: Sequence[OemCovariance]) -> CovarianceColumns | None:
+    if isinstance(covariances, CovarianceColumns):
+        return covariances
+    if any(
+        c.comments or c.ref_frame is not None or len(c.lower_triangle) != 21 for c in covariances
+    ):
+        return None
+    return CovarianceColumns(
+        epochs=Epochs.of(c.epoch for c in covariances),
+        lower_triangles=np.array([c.lower_triangle for c in covariances], dtype=np.float64),
+    )
+
+
 def _covariance(covariance: OemCovariance, log: Log) -> list[str]:
-    triangle = covariance.lower_triangle
-    is_bare = not covariance.comments and covariance.ref_frame is None and len(triangle) == 21
-    if is_bare and math.isfinite(sum(triangle)):
-        # An ephemeris has thousands of these, and they need none of the checks below.
-        texts = map(number_text, map(float, triangle))
-        return _BARE_COVARIANCE.format(covariance.epoch, *texts).split("\n")
     entries = entries_of(covariance, log)
     numbers = [entry.text for entry in entries[-21:]]
     return [

@@ -14,7 +14,7 @@ from orbfuse_ccsds.messages.opm import Opm
 from orbfuse_ccsds.messages.tdm import Tdm, TdmSegment
 from orbfuse_ccsds.reader.blocks import USER_PREFIX
 from orbfuse_ccsds.reader.segments import STATE_KEYWORDS
-from orbfuse_ccsds.writer.entries import comment_lines, entries_of, record_texts, state_texts
+from orbfuse_ccsds.writer.entries import comment_lines, entries_of, record_texts, state_lines
 from orbfuse_ccsds.writer.mend import data_blocks, warn_of_schema
 
 _DECLARATION = '<?xml version="1.0" encoding="UTF-8"?>'
@@ -89,8 +89,8 @@ def _records(segment: TdmSegment) -> list[str]:
 
 def _states(segment: OemSegment, log: Log) -> list[str]:
     lines = _comments(segment.comments)
-    for row in state_texts(segment.states):
-        pairs = zip(("EPOCH", *STATE_KEYWORDS), row, strict=False)
+    for line in state_lines(segment.states):
+        pairs = zip(("EPOCH", *STATE_KEYWORDS), line.split(), strict=False)
         inner = "".join([f"<{name}>{text}</{name}>" for name, text in pairs])
         lines.append(f"<stateVector>{inner}</stateVector>")
     for covariance in segment.covariances:

@@ -10,6 +10,7 @@ import numpy as np
 
 import orbfuse_ccsds as ccsds
 from orbfuse_ccsds import Notes, Oem, OemCovariance, OemSegment, Omm, Opm, OrbfuseError
+from orbfuse_ccsds.messages.oem import CovarianceColumns
 from orbfuse_fusion.arrays import Floats, Ints
 from orbfuse_fusion.dynamics.body import Body
 from orbfuse_fusion.dynamics.ephemeris import Ephemeris, EphemerisSegment
@@ -29,6 +30,7 @@ _DEFAULT_STEP_S = 60.0
 _DEGREE = 7
 # A step this much shorter than the rest would spoil a consumer's polynomial.
 _CROWDED_SHARE = 0.01
+_TRIMMING_SCALES = 10.0 ** (13 - np.arange(-100, 101))
 
 # A stretch of smooth motion: times (n,), GCRF states (n, 6) and covariances (n, 6, 6) or None.
 Arc = tuple[Ints, Floats, Floats | None]
@@ -181,7 +183,8 @@ def as_ephemeris(orbit: OrbitEstimate) -> Ephemeris:
 
 def _trimmed(values: Floats) -> Floats:
     """Keep 14 digits: the rest is rounding, and the standard allows no more than 16."""
-    scale = 10.0 ** (13 - np.floor(np.log10(np.abs(values).clip(1e-100))))
+    decades = np.floor(np.log10(np.fmin(np.abs(values), 1e100).clip(1e-100)))
+    scale = _TRIMMING_SCALES[decades.astype(np.int64) + 100]
     return np.asarray(np.rint(values * scale) / scale)
 
 
@@ -236,15 +239,12 @@ def _segment(identity: Identity, arc: Arc, frame: str, earth: Earth) -> OemSegme
     tai_ns, states, covariances = arc
     epochs, turn = utc_epochs(tai_ns), 1e-3 * earth.from_gcrf_matrix(frame, tai_ns)
     written = np.einsum("nij,nj->ni", turn, states)
-    blocks = []
+    blocks: Sequence[OemCovariance] = ()
     if covariances is not None:
         rows, columns = np.tril_indices(6)
         triangles = _trimmed((turn @ covariances @ turn.mT)[:, rows, columns])
         known = np.flatnonzero(np.isfinite(triangles).all(axis=1))
-        blocks = [
-            OemCovariance(epoch=epoch, lower_triangle=tuple(triangle))
-            for epoch, triangle in zip(epochs[known], triangles[known].tolist(), strict=True)
-        ]
+        blocks = CovarianceColumns(epochs=epochs[known], lower_triangles=triangles[known])
     enough = len(tai_ns) > _DEGREE
     return OemSegment(
         metadata=ccsds.OemMetadata(
@@ -260,7 +260,7 @@ def _segment(identity: Identity, arc: Arc, frame: str, earth: Earth) -> OemSegme
             position_km=written[:, :3].round(9),
             velocity_km_s=written[:, 3:].round(12),
         ),
-        covariances=tuple(blocks),
+        covariances=blocks,
     )
 
 
