@@ -15,12 +15,15 @@ from numpy.polynomial import legendre
 from orbfuse_fusion.arrays import Floats
 from orbfuse_fusion.compiled import part
 from orbfuse_fusion.dynamics.forces import (
+    extrapolate,
     field_acceleration,
     main_acceleration,
     other_acceleration,
+    probes_about,
     read_sky,
+    relativity,
 )
-from orbfuse_fusion.dynamics.geometry import vector_at
+from orbfuse_fusion.dynamics.geometry import one_lane, vector_at
 from orbfuse_fusion.dynamics.model import Z_AXIS, Model
 from orbfuse_fusion.dynamics.simd import (
     Pack,
@@ -188,13 +191,22 @@ def _perturb(
             _DRAFT_DEGREE
             + felt_degree(degree, model.radius_m, lowest_m, 0.1 * model.resolved_decay),
         )
-    total = pack(0.0)
+    is_close = work.shape[1] > 1 and _spread_m(work) < model.cloud_m
+    total, probed = pack(0.0), vector(0.0, 0.0, 0.0)
     for i in range(n):
         node_s = time_s + step_s * load(NODES, n, i)
+        centre = one_lane(load(work, PLACES + i, 0), 0)
+        if is_close:
+            probed = field_acceleration(model, sky[i], probes_about(centre), degree, draft)
         for p in range(work.shape[1]):
             position, velocity = load(work, PLACES + i, p), _velocity_at(work, p, n, i, step_s)
             areas, push = load(work, AREAS, p), load(work, PUSH, p)
-            field = field_acceleration(model, sky[i], position, velocity, degree, draft)
+            if is_close:
+                field = extrapolate(probed, position - centre)
+            else:
+                field = field_acceleration(model, sky[i], position, degree, draft)
+            if model.relativity and not draft:
+                field += relativity(model.gm_m3_s2, position, velocity)
             other = other_acceleration(model, node_s, sky[i], position, velocity, areas, push)
             change = other - load(work, _OTHER + i, p)
             total += dot(change, change)
@@ -203,6 +215,16 @@ def _perturb(
             store(field, work, _FIELD + i, p)
             store(other, work, _OTHER + i, p)
     return _largest(total / (n * work.shape[1]))
+
+
+@part
+def _spread_m(work: Floats) -> float:
+    """Return how far the farthest lane is from the first at the step's start."""
+    squared = pack(0.0)
+    for p in range(work.shape[1]):
+        offset = load(work, POSITION, p) - one_lane(load(work, POSITION, 0), 0)
+        squared = maximum(squared, dot(offset, offset))
+    return _largest(squared)
 
 
 @part

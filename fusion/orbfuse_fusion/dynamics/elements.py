@@ -5,24 +5,26 @@ import numpy as np
 from orbfuse_fusion.arrays import Floats
 from orbfuse_fusion.earth.constants import EARTH_GM_M3_S2
 
+_NEXT, _LAST = np.array([1, 2, 0]), np.array([2, 0, 1])
+
 
 def rtn_axes(states: Floats) -> Floats:
     """Return matrices whose rows are the radial, transverse and normal axes, (..., 3, 3)."""
     radial = _unit(states[..., :3])
-    normal = _unit(np.cross(radial, states[..., 3:6]))
-    return np.stack([radial, np.cross(normal, radial), normal], axis=-2)
+    normal = _unit(_cross(radial, states[..., 3:6]))
+    return np.stack([radial, _cross(normal, radial), normal], axis=-2)
 
 
 def tnw_axes(states: Floats) -> Floats:
     """Return matrices whose rows lie along the velocity, inwards and along the orbit's pole."""
     tangent = _unit(states[..., 3:6])
-    pole = _unit(np.cross(states[..., :3], tangent))
-    return np.stack([tangent, np.cross(pole, tangent), pole], axis=-2)
+    pole = _unit(_cross(states[..., :3], tangent))
+    return np.stack([tangent, _cross(pole, tangent), pole], axis=-2)
 
 
 def perigee_radius_m(states: Floats, gm_m3_s2: float = EARTH_GM_M3_S2) -> Floats:
     """Return the least distance from the Earth's centre, for open orbits too, shape (...)."""
-    momentum = np.cross(states[..., :3], states[..., 3:6])
+    momentum = _cross(states[..., :3], states[..., 3:6])
     eccentricity = np.linalg.norm(_eccentricity_vector(states, momentum, gm_m3_s2), axis=-1)
     return np.asarray(np.vecdot(momentum, momentum) / gm_m3_s2 / (1 + eccentricity))
 
@@ -34,12 +36,12 @@ def to_keplerian(states: Floats, gm_m3_s2: float = EARTH_GM_M3_S2) -> Floats:
     a hyperbola a negative a.
     """
     position = states[..., :3]
-    momentum = np.cross(position, states[..., 3:6])
+    momentum = _cross(position, states[..., 3:6])
     pole = _unit(momentum)
     tilt = np.hypot(pole[..., 0], pole[..., 1])
     node = np.where(tilt > 1e-14, np.arctan2(pole[..., 0], -pole[..., 1]), 0.0)
     first = np.stack([np.cos(node), np.sin(node), np.zeros_like(node)], axis=-1)
-    second = np.cross(pole, first)
+    second = _cross(pole, first)
     apse = _eccentricity_vector(states, momentum, gm_m3_s2)
     e = np.linalg.norm(apse, axis=-1)
     perigee = np.where(e > 1e-14, np.arctan2(np.vecdot(apse, second), np.vecdot(apse, first)), 0.0)
@@ -115,8 +117,13 @@ def _semi_major_axis_m(states: Floats, gm_m3_s2: float) -> Floats:
 
 
 def _eccentricity_vector(states: Floats, momentum: Floats, gm_m3_s2: float) -> Floats:
-    return np.cross(states[..., 3:6], momentum) / gm_m3_s2 - _unit(states[..., :3])
+    return _cross(states[..., 3:6], momentum) / gm_m3_s2 - _unit(states[..., :3])
 
 
 def _unit(vectors: Floats) -> Floats:
     return np.asarray(vectors / np.linalg.norm(vectors, axis=-1, keepdims=True))
+
+
+def _cross(a: Floats, b: Floats) -> Floats:
+    """Like ``np.cross``, which takes five times as long on one pair."""
+    return np.asarray(a[..., _NEXT] * b[..., _LAST] - a[..., _LAST] * b[..., _NEXT])

@@ -5,7 +5,7 @@ import math
 from orbfuse_fusion.arrays import Floats
 from orbfuse_fusion.compiled import part
 from orbfuse_fusion.dynamics.drag import drag
-from orbfuse_fusion.dynamics.geometry import along, vector_at
+from orbfuse_fusion.dynamics.geometry import along, one_lane, vector_at
 from orbfuse_fusion.dynamics.harmonics import harmonic_acceleration
 from orbfuse_fusion.dynamics.model import (
     ANGLE,
@@ -28,9 +28,11 @@ from orbfuse_fusion.dynamics.simd import (
     Vector,
     dot,
     load,
+    pack,
     sqrt,
     store,
     vector,
+    with_lane,
 )
 from orbfuse_fusion.earth.constants import (
     ASTRONOMICAL_UNIT_M,
@@ -38,6 +40,8 @@ from orbfuse_fusion.earth.constants import (
     SOLAR_PRESSURE_N_M2,
     SPEED_OF_LIGHT_M_S,
 )
+
+_PROBE_M = 1.0
 
 
 @part
@@ -107,19 +111,33 @@ def other_acceleration(
 
 @part
 def field_acceleration(
-    model: Model, sky: Floats, position: Vector, velocity: Vector, degree: int, draft: bool
+    model: Model, sky: Floats, position: Vector, degree: int, draft: bool
 ) -> Vector:
-    """Return the harmonics other than J2 and, unless for a draft, the tides and relativity."""
+    """Return the harmonics other than J2 and, unless for a draft, the tides."""
     x, y, z = vector_at(sky, X_AXIS), vector_at(sky, Y_AXIS), vector_at(sky, Z_AXIS)
     fixed = vector(dot(x, position), dot(y, position), dot(z, position))
     field = harmonic_acceleration(model.terms, 0, model.degree, degree, model.radius_m, fixed)
     if model.tide_degree and not draft:
         held = model.tide_degree
         field += harmonic_acceleration(sky, TIDES, held, held, model.radius_m, fixed)
-    total = x * field.x + y * field.y + z * field.z
-    if model.relativity and not draft:
-        total += _schwarzschild(model.gm_m3_s2, position, velocity)
-    return model.gm_m3_s2 * total
+    return model.gm_m3_s2 * (x * field.x + y * field.y + z * field.z)
+
+
+@part
+def probes_about(centre: Vector) -> Vector:
+    """Return a place in the first lane, and in the next three a short step along each axis."""
+    none = pack(0.0)
+    return centre + vector(
+        with_lane(none, 1, _PROBE_M), with_lane(none, 2, _PROBE_M), with_lane(none, 3, _PROBE_M)
+    )
+
+
+@part
+def extrapolate(probed: Vector, offset: Vector) -> Vector:
+    """Return a field at some offsets from a place, given its values at `probes_about` it."""
+    value = one_lane(probed, 0)
+    rise = (one_lane(probed, 1) - value) * offset.x + (one_lane(probed, 2) - value) * offset.y
+    return value + (rise + (one_lane(probed, 3) - value) * offset.z) * (1 / _PROBE_M)
 
 
 @part
@@ -147,9 +165,9 @@ def _sunlight(position: Vector, sun: Vector) -> Vector:
 
 
 @part
-def _schwarzschild(gm_m3_s2: float, position: Vector, velocity: Vector) -> Vector:
-    """IERS Conventions (2010), the first line of eq. (10.12), over GM."""
+def relativity(gm_m3_s2: float, position: Vector, velocity: Vector) -> Vector:
+    """IERS Conventions (2010), the first line of eq. (10.12)."""
     inverse = 1.0 / sqrt(dot(position, position))
     outward = (4.0 * gm_m3_s2 * inverse - dot(velocity, velocity)) * position
-    scale = inverse * inverse * inverse * (1 / (SPEED_OF_LIGHT_M_S * SPEED_OF_LIGHT_M_S))
+    scale = inverse * inverse * inverse * (gm_m3_s2 / (SPEED_OF_LIGHT_M_S * SPEED_OF_LIGHT_M_S))
     return scale * (outward + 4.0 * dot(position, velocity) * velocity)

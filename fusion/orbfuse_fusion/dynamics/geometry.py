@@ -10,6 +10,7 @@ from orbfuse_fusion.dynamics.simd import (
     Pack,
     Vector,
     dot,
+    lane,
     least,
     load,
     sqrt,
@@ -58,3 +59,9 @@ def cross(a: Vector, b: Vector) -> Vector:
     return vector(a.y, a.z, a.x) * vector(b.z, b.x, b.y) - vector(a.z, a.x, a.y) * vector(
         b.y, b.z, b.x
     )
+
+
+@part
+def one_lane(vectors: Vector, index: int) -> Vector:
+    """Return one lane's vector in every lane."""
+    return vector(lane(vectors.x, index), lane(vectors.y, index), lane(vectors.z, index))

@@ -49,6 +49,7 @@ class Model(NamedTuple):
             hours of one ap index. Empty for no drag.
         burn_tai_ns: Each manoeuvre's start and end, in order, shape (burns, 2).
         tolerance_m: The error allowed in one step.
+        cloud_m: Lanes that are all this near the first share its harmonics and their gradient.
     """
 
     origin_tai_ns: int
@@ -69,3 +70,4 @@ class Model(NamedTuple):
     burns: Floats
     tolerance_m: float
     resolved_decay: float
+    cloud_m: float

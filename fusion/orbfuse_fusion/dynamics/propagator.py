@@ -50,6 +50,8 @@ _STEP_SHARE = 1e-2
 _RESOLVED_M = 3000.0
 # GM / distance³ of the Moon and the Sun together, in 1/s².
 _THIRD_BODY_GRADIENT_S2 = 1.3e-13
+# A cloud is close if it spans less than this phase of the shortest harmonic.
+_CLOUD_RAD = 0.5
 _NO_BODY = Body()
 
 
@@ -75,6 +77,10 @@ class Propagator:
 
     The state only decides the settings that were left unset. The span is a hint: the tables
     grow when a call goes beyond it. Steps end on the edges of the first lane's shadow.
+
+    The lanes of a ``cloud`` are one orbit and its uncertainty. While they are close together, the
+    harmonics beyond J2 are evaluated about the first lane alone, to first order. That moves the
+    others by less than a thousandth of their distance from it.
     """
 
     def __init__(
@@ -85,8 +91,11 @@ class Propagator:
         last_tai_ns: int,
         body: Body = _NO_BODY,
         empirical_axes: Axes = "RTN",
+        *,
+        cloud: bool = False,
     ) -> None:
         self.environment, self.body, self.empirical_axes = environment, body, empirical_axes
+        self._cloud = cloud
         forces = environment.forces
         perigee_m = lowest_radius_m(state, body, abs(int(last_tai_ns) - int(first_tai_ns)) / 1e9)
         self.gravity_degree = _degree(environment, perigee_m)
@@ -246,6 +255,7 @@ class Propagator:
             burns=burns,
             tolerance_m=_STEP_SHARE * forces.tolerance_m,
             resolved_decay=math.log(_RESOLVED_M / forces.tolerance_m),
+            cloud_m=self._cloud * _CLOUD_RAD * field.radius_m / max(self.gravity_degree, 20),
         )
         return model, (first_day + days) * DAY_NS - 10**6
 

@@ -202,3 +202,19 @@ def test_a_lane_that_negative_drag_flings_away_stops_before_it_slows_the_others(
     flight = propagator.fly(START, np.tile(state, (2, 1)), times, parameters)
     assert (flight.stopped.tolist(), flight.decayed.tolist()) == ([False, True], [False, False])
     assert np.nanmax(np.abs(flight.states[..., 3:])) < 2e5
+
+
+@pytest.mark.parametrize("size_m", [0.1, 30, 3000])
+@pytest.mark.parametrize("state", [STATION, POLAR, TRANSFER], ids=["low", "polar", "transfer"])
+def test_a_cloud_keeps_its_shape_when_it_shares_the_harmonics(state, size_m):
+    offsets = np.random.default_rng(2).normal(size=(16, 6)) * np.repeat([size_m, size_m / 1e3], 3)
+    times = START + np.arange(1, 25) * DAY_NS // 24
+    exact, shared = (
+        Propagator(DEFAULT, state, START, END, BODY, cloud=cloud).propagate(
+            START, state + offsets, times
+        )
+        for cloud in (False, True)
+    )
+    assert miss_m(shared[:, 0], exact[:, 0]) < 0.01
+    for one, other in zip(shared - shared[:, :1], exact - exact[:, :1], strict=True):
+        assert miss_m(one, other) < 1e-3 * miss_m(other, 0)

@@ -59,6 +59,7 @@ class Arc:
             last,
             body=body,
             empirical_axes="GCRF" if settings.empirical_acceleration == "inertial" else "RTN",
+            cloud=True,
         )
         self.drag_edges_tai_ns = np.empty(0, dtype=np.int64)
         if self.propagator.has_drag:

@@ -66,7 +66,7 @@ class Motion:
     ) -> None:
         state = first_state[:6]
         self.first_state = first_state
-        self.propagator = Propagator(environment, state, *span_tai_ns, body)
+        self.propagator = Propagator(environment, state, *span_tai_ns, body, cloud=True)
         self.step_ns = round(natural_step_s(state) * SECOND_NS)
         self.leg_ns = _leg_ns(state, self.step_ns)
         self.planned = tuple(
