@@ -1,14 +1,15 @@
 """The measurement table as a TDM that reads back the same with the same sensors file."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import Any
 
 import erfa
 import numpy as np
 
 from orbfuse_ccsds import Notes, OrbfuseError, Tdm, TdmMetadata, TdmRecords, TdmSegment
-from orbfuse_fusion.arrays import Floats
+from orbfuse_fusion.arrays import Floats, Ints
 from orbfuse_fusion.earth.bodies import earth_velocity_m_s
 from orbfuse_fusion.earth.constants import SPEED_OF_LIGHT_M_S
 from orbfuse_fusion.earth.earth import Earth
@@ -51,20 +52,27 @@ def to_tdm(
         [
             *(table.stellar, table.atmosphere_removed, table.centre_of_mass_removed),
             *(np.nan_to_num(table.wavelength_m), table.interval_s, table.tag, table.path),
-            *(table.transmitter, table.observable, table.track, table.object, table.sensor),
+            *(table.transmitter, table.observable, table.sensor),
         ]
     )
-    order = np.lexsort((table.tai_ns, *kind))
-    groups = np.split(order, np.flatnonzero(np.diff(kind[:, order], axis=1).any(axis=0)) + 1)
-    segments = (
-        _segment(table.take(rows), None if biases is None else biases[table.sensor[rows[0]]], earth)
-        for rows in groups
-    )
+    order = np.lexsort((table.tai_ns, table.track, table.object, *kind))
+    found: list[tuple[tuple[int, int, int], TdmSegment]] = []
+    for rows in np.split(order, _changes(kind[:, order])):
+        taken = np.zeros(len(BiasKind)) if biases is None else biases[table.sensor[rows[0]]]
+        found += _segments(table.take(rows), taken, earth)
+    segments = (segment for _, segment in sorted(found, key=lambda pair: pair[0]))
     return Tdm(header=header(int(table.tai_ns.max()), comments), segments=tuple(segments))
 
 
-def _segment(table: Measurements, biases: Floats | None, earth: Earth) -> TdmSegment:
-    taken = np.zeros(len(BiasKind)) if biases is None else biases
+def _changes(keys: Floats | Ints) -> Ints:
+    """Return the columns that differ from the one before."""
+    return np.flatnonzero(np.diff(keys, axis=1).any(axis=0)) + 1
+
+
+def _segments(
+    table: Measurements, taken: Floats, earth: Earth
+) -> Iterator[tuple[tuple[int, int, int], TdmSegment]]:
+    """Yield the sensor, object and track of each segment of rows that are otherwise alike."""
     table = dataclasses.replace(table, tai_ns=table.tai_ns - round(taken[BiasKind.TIME] * 1e9))
     values, keywords = _angles(table, taken, earth) if table.is_angle[0] else _radial(table, taken)
     remarks = keywords.pop("comments", ())
@@ -72,34 +80,39 @@ def _segment(table: Measurements, biases: Floats | None, earth: Earth) -> TdmSeg
         remarks += (f"A time bias of {taken[BiasKind.TIME]:.9f} s is taken off the time tags",)
     if any(name.startswith("correction_") for name in keywords):
         keywords.setdefault("corrections_applied", "YES")
-
-    epochs = utc_epochs(table.tai_ns)
-    columns = {keyword: (epochs, column) for keyword, column in values.items()}
     measured = (table.pressure_pa, table.temperature_k, table.humidity)
-    for (keyword, (unit, _, _)), column in zip(WEATHER.items(), measured, strict=True):
-        if (known := np.isfinite(column)).any():
-            columns[keyword] = (epochs[known], (column[known] / unit).round(4))
+    weather = {
+        keyword: (column / unit).round(4)
+        for (keyword, (unit, _, _)), column in zip(WEATHER.items(), measured, strict=True)
+        if np.isfinite(column).any()
+    }
     sensor, wavelength_m = table.sensors[table.sensor[0]], float(table.wavelength_m[0])
-    notes = Notes(
+    remarks += Notes(
         wavelength_nm=round(wavelength_m * 1e9, 6) if np.isfinite(wavelength_m) else None,
         troposphere_applied=bool(table.atmosphere_removed[0]),
         centre_of_mass_applied=bool(table.centre_of_mass_removed[0]),
-    )
-    participants = {1: sensor.id, 2: table.object_ids[table.object[0]]}
-    if table.path[0] == SignalPath.BISTATIC:
-        participants[3] = table.sensors[table.transmitter[0]].id
-    metadata = TdmMetadata(
-        comments=remarks + notes.comments(),
-        time_system="UTC",
-        start_time=epochs[0],
-        stop_time=epochs[-1],
-        participants=participants,
-        mode="SEQUENTIAL",
-        path=_PATHS[SignalPath(table.path[0])],
-        timetag_ref=TimeTag(table.tag[0]).name,
-        **keywords,
-    )
-    return TdmSegment(metadata=metadata, records=TdmRecords.of(columns))
+    ).comments()
+    is_bistatic = table.path[0] == SignalPath.BISTATIC
+    transmitter = {3: table.sensors[table.transmitter[0]].id} if is_bistatic else {}
+    keywords |= {"time_system": "UTC", "mode": "SEQUENTIAL", "comments": remarks}
+    keywords["path"] = _PATHS[SignalPath(table.path[0])]
+    keywords["timetag_ref"] = TimeTag(table.tag[0]).name
+
+    all_epochs, starts = utc_epochs(table.tai_ns), _changes(np.stack([table.object, table.track]))
+    for start, stop in pairwise([0, *starts.tolist(), len(table)]):
+        epochs = all_epochs[start:stop]
+        columns = {keyword: (epochs, column[start:stop]) for keyword, column in values.items()}
+        for keyword, column in weather.items():
+            if (known := np.isfinite(column[start:stop])).any():
+                columns[keyword] = (epochs[known], column[start:stop][known])
+        metadata = TdmMetadata(
+            start_time=epochs[0],
+            stop_time=epochs[-1],
+            participants={1: sensor.id, 2: table.object_ids[table.object[start]], **transmitter},
+            **keywords,
+        )
+        place = int(table.sensor[0]), int(table.object[start]), int(table.track[start])
+        yield place, TdmSegment(metadata=metadata, records=TdmRecords.of(columns))
 
 
 def _angles(table: Measurements, biases: Floats, earth: Earth) -> Content:

@@ -14,8 +14,8 @@ from orbfuse_fusion.estimation.inputs import Prior
 from orbfuse_fusion.estimation.results import ObjectResult, OrbitEstimate
 from orbfuse_fusion.estimation.tle.from_states import fit_states
 
-_POINTS_A_REVOLUTION = 24
-_FEWEST_POINTS = 9
+_POINTS_A_REVOLUTION = 11
+_FEWEST_POINTS = 24
 
 
 def with_elements(result: ObjectResult, prior: Prior, earth: Earth) -> ObjectResult:
