@@ -56,27 +56,29 @@ REFERENCE = """
 id = "REFERENCE-{number}"
 elements = {{ semi_major_axis_km = {size}, inclination_deg = {tilt}, ascending_node_deg = {node} }}
 reference = {{ step_s = {step} }}
-most_tracks = 60
+most_tracks = {tracks}
 """
 LISTED = """
 [[objects]]
 tle_file = {file}
 count = {count}
-most_tracks = 4
+most_tracks = {tracks}
 """
 BURN = "manoeuvres = [{ at_hours = 11, delta_v_rtn_m_s = [0, 0.2, 0] }]\n"
 TRUTH = '[truth]\nmost_ephemerides = 0\n[truth.forces]\natmosphere = "nrlmsise-00"\n'
 
 
-def scenario(catalogue: Path, start: str, objects: int) -> str:
+def scenario(catalogue: Path, start: str, objects: int, days: int) -> str:
     """Return 16 radars, 24 telescopes, six references, and objects of which 1 in 200 burns."""
-    text = f'start = "{start}"\nduration_hours = 24\n{TRUTH}'
+    text = f'start = "{start}"\nduration_hours = {24 * days}\n{TRUTH}'
     for number in range(6):
         size, tilt, step = (26_560, 55, 900) if number % 2 else (7800, 82, 120)
-        text += REFERENCE.format(number=number, size=size, tilt=tilt, node=60 * number, step=step)
+        text += REFERENCE.format(
+            number=number, size=size, tilt=tilt, node=60 * number, step=step, tracks=60 * days
+        )
     file, burning = json.dumps(str(catalogue.resolve())), math.ceil(objects / 200)
-    text += LISTED.format(file=file, count=burning) + BURN
-    text += LISTED.format(file=file, count=objects - 6 - burning)
+    text += LISTED.format(file=file, count=burning, tracks=4 * days) + BURN
+    text += LISTED.format(file=file, count=objects - 6 - burning, tracks=4 * days)
     for number in range(40):
         kind = "radar" if number % 5 < 2 else "telescope"
         latitude = math.degrees(math.asin(0.85 * (2 * number - 39) / 40))
@@ -86,9 +88,9 @@ def scenario(catalogue: Path, start: str, objects: int) -> str:
     return text
 
 
-def make_day(folder: Path, options: argparse.Namespace, objects: int) -> None:
+def make_day(folder: Path, options: argparse.Namespace, objects: int, days: int = 1) -> None:
     """Simulate into a folder, unless it holds the same day already."""
-    text, path = scenario(options.catalogue, options.start, objects), folder / "scenario.toml"
+    text, path = scenario(options.catalogue, options.start, objects, days), folder / "scenario.toml"
     if not (path.exists() and path.read_text() == text and (folder / "sensors.csv").exists()):
         folder.mkdir(parents=True, exist_ok=True)
         path.write_text(text)
@@ -158,13 +160,18 @@ def score(folder: Path) -> dict[str, float]:
     }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+def day_parser(description: str) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("catalogue", type=Path)
     parser.add_argument("--start", required=True, help="UTC, near the catalogue's epochs")
-    parser.add_argument("--objects", type=int, nargs="+", default=[1000, 10_000])
     parser.add_argument("--space-weather", type=Path)
     parser.add_argument("--keep", type=Path, help="keep the files here, and reuse its simulations")
+    return parser
+
+
+def main() -> None:
+    parser = day_parser(__doc__)
+    parser.add_argument("--objects", type=int, nargs="+", default=[1000, 10_000])
     parser.add_argument("--simulate-only", action="store_true")
     options, columns = parser.parse_args(), []
     with tempfile.TemporaryDirectory() as scratch:
