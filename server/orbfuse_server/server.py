@@ -106,7 +106,7 @@ class Server:
             stack.callback(self.hub.stopping.set)
             self._stack = stack.pop_all()
         self.address = str(self._listener.address)
-        places = {"data": str(folder), "store": store.backend.name}
+        places = {"name": name, "data": str(folder), "store": store.backend.name}
         log("started", address=self.address, url=self.url, tls=tls is not None, **places)
 
     def close(self) -> None:

@@ -4,7 +4,9 @@ import re
 import shutil
 import subprocess
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from importlib import import_module
+from itertools import islice
 from pathlib import Path
 
 import grpc
@@ -24,11 +26,14 @@ from orbfuse_server.store.folder import open_store
 from orbfuse_server.store.schema import tokens
 from tests.server.support import (
     SENSORS_CSV,
+    as_file,
     network,
+    prepare,
     range_batch,
     range_tdm,
     refused,
     running,
+    segments_of,
     single_tracks,
 )
 
@@ -311,3 +316,42 @@ def test_tls(tmp_path, mutual):
                         client.status()
     with pytest.raises(OrbfuseError, match="cannot be used"):
         Tls(certificate=ours[0], key=theirs[1]).credentials()
+
+
+def test_an_orbit_says_nothing_of_a_sensor_that_is_not_shared(service):
+    server, client = service
+    prepare(client, network())
+    client.import_sensors(b"id,latitude_deg,longitude_deg,height_m\nHUSH-1,40,10,300\n")
+    # One object is fitted with a warning of this sensor; the other has only its unusable ranges.
+    angles = next(s for s in segments_of(network()) if s.metadata.angle_type)
+    participants = angles.metadata.participants | {1: "HUSH-1"}
+    client.push(
+        as_file(replace(angles, metadata=replace(angles.metadata, participants=participants)))
+    )
+    unseen = next(name for name in ("90002", "90003") if name != participants[2])
+    client.push(range_tdm("HUSH-1", unseen).replace(b"37500.", b"55000."))
+    client.wait()
+    assert client.object(unseen).HasField("problem")
+
+    def all_that_is_told(reader):
+        names = (participants[2], unseen)
+        told = [
+            *reader.objects(),
+            *islice(reader.watch("0"), sum(o.orbit.version for o in reader.objects())),
+        ]
+        for name in names:
+            told += [reader.object(name), reader.orbit(name), *reader.orbits(name)]
+            told += [reader.export(name, kind) for kind in ("tle", "omm", "opm")]
+        return "".join(map(str, told))
+
+    with (
+        Client(server.address, client.create_token("administrator").secret) as administrator,
+        Client(server.address, administrator.create_token("consumer").secret) as consumer,
+    ):
+        whole, hidden = all_that_is_told(administrator), all_that_is_told(consumer)
+        assert "HUSH-1" in str(administrator.object(unseen).problem)
+        assert "HUSH-1" in str(administrator.orbit(participants[2]).warnings)
+        assert "HUSH" not in hidden
+        assert hidden.count("reason:") == whole.count("reason:")
+        administrator.update_sensor("HUSH-1", shared=True)
+        assert all_that_is_told(consumer).count("HUSH-1") == whole.count("HUSH-1")

@@ -9,6 +9,7 @@ from orbfuse_api.v1 import orbits_pb2
 from orbfuse_server.errors import Code, RefusalError
 from orbfuse_server.intake.directory import Directory
 from orbfuse_server.service import conventions
+from orbfuse_server.service.discretion import Discretion
 from orbfuse_server.store.schema import objects, orbits
 
 # What a list shows of an orbit.
@@ -35,7 +36,7 @@ def named_object(connection: Connection, name: str) -> Row[Any]:
     return find_object(connection, conventions.id_in(name, "objects"))
 
 
-def describe_orbit(row: Row[Any], code: str) -> orbits_pb2.Orbit:
+def describe_orbit(row: Row[Any], code: str, discretion: Discretion) -> orbits_pb2.Orbit:
     """Return a row of the orbits, with its inputs if they were selected."""
     return orbits_pb2.Orbit(
         object_id=code,
@@ -47,8 +48,8 @@ def describe_orbit(row: Row[Any], code: str) -> orbits_pb2.Orbit:
         tle_method=row.tle_method,
         calibration_version=row.calibration,
         measurement_count=row.measurement_count,
-        summary_json=json.dumps(row.summary),
-        warnings=conventions.problems(row.warnings),
+        summary_json=json.dumps(discretion.summary(row)),
+        warnings=filter(None, map(discretion.problem, row.warnings)),
         create_time=conventions.timestamp(row.create_us),
         settings_sha256=row.settings_sha256,
         reentry=row.reentry,

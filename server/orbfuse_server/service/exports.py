@@ -53,8 +53,9 @@ def export(
     row: Row[Any],
     ephemeris: bytes | None,
     request: ExportOrbitRequest,
+    reason: str,
 ) -> tuple[str, list[Problem]]:
-    """Return a product, and what its reader should know."""
+    """Return a product, and what its reader should know. ``reason`` is that of its status."""
     kind, encoding = chosen_form(request.format, request.encoding)
     for name in _OPTIONS["oem"]:
         if getattr(request, name) and name not in _OPTIONS.get(kind, ()):
@@ -66,14 +67,14 @@ def export(
             raise _missing(identity, row, "TLE", "OMM" if row.omm else "OEM")
         return row.tle, warnings
     if kind == "rdm":
-        return _rdm(identity, row, encoding), warnings
+        return _rdm(identity, row, encoding, reason), warnings
     if kind == "omm":
         if not row.omm:
             raise _missing(identity, row, "OMM", "OEM")
         message: Message = stored_omm(row.omm)
     else:
         message = _from_states(hub, identity, row, ephemeris, request, kind, warnings)
-    comments = (*_provenance(row), *(str(warning) for warning in warnings))
+    comments = (*_provenance(row, reason), *(str(warning) for warning in warnings))
     message = replace(message, header=replace(message.header, comments=comments))
     return write(message, encoding).text, warnings
 
@@ -85,7 +86,7 @@ def stored_omm(text: str) -> Omm:
     return omm
 
 
-def _rdm(identity: Identity, row: Row[Any], encoding: str) -> str:
+def _rdm(identity: Identity, row: Row[Any], encoding: str, reason: str) -> str:
     if not row.rdm:
         cause = f"Version {row.version} of {identity.id} has no predicted re-entry"
         remedy = "See `orbfuse objects list --reentering`"
@@ -93,7 +94,7 @@ def _rdm(identity: Identity, row: Row[Any], encoding: str) -> str:
     rdm = read_bytes(row.rdm.encode()).messages[0]
     header = replace(
         rdm.header,
-        comments=(*_provenance(row), *rdm.header.comments),
+        comments=(*_provenance(row, reason), *rdm.header.comments),
         message_id=f"{rdm.header.message_id}-{row.version}",
     )
     return write(replace(rdm, header=header), encoding).text
@@ -152,12 +153,12 @@ def _window(orbit: OrbitEstimate, request: ExportOrbitRequest, kind: str) -> tup
     return first, last
 
 
-def _provenance(row: Row[Any]) -> list[str]:
+def _provenance(row: Row[Any], reason: str) -> list[str]:
     inputs = ", ".join(map(str, row.messages))
     return [
         f"Served by orbfuse {_RELEASE}: version {row.version}, calibration {row.calibration}",
         f"Status: {row.status}, from {row.measurement_count} measurements",
-        *([f"Reason: {row.summary['reason']}"] if row.summary.get("reason") else ()),
+        *([f"Reason: {reason}"] if reason else ()),
         f"Messages: {inputs}",
         f"Settings: {row.settings_sha256}",
     ]

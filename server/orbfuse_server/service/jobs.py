@@ -4,7 +4,7 @@ import time
 from dataclasses import asdict
 from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, Row, func, select, union, update
+from sqlalchemy import Connection, Row, func, select, union, update
 
 from orbfuse_api.v1 import jobs_pb2 as api
 from orbfuse_api.v1.common_pb2 import Problem
@@ -16,11 +16,13 @@ from orbfuse_server.service.access import (
     OPERATORS,
     SENDERS,
     Call,
+    Caller,
     audit,
     operation,
 )
 from orbfuse_server.service.catalogue import find_object
 from orbfuse_server.service.conventions import timestamp
+from orbfuse_server.service.discretion import Discretion
 from orbfuse_server.store import queue
 from orbfuse_server.store.database import announce, clock_us, counter, in_batches, set_counter
 from orbfuse_server.store.schema import jobs, messages, objects, priors, tracks
@@ -48,7 +50,7 @@ def create_job(call: Call, request: api.CreateJobRequest) -> api.Job:
             queue.enqueue_calibration(connection, counter(connection, "change"))
             set_counter(connection, "calibration_due_us", 0)
         queued = _JOBS.where(jobs.c.object == number, jobs.c.state == "queued").limit(1)
-        job = _job(connection.execute(queued).one())
+        job = _job(connection.execute(queued).one(), Discretion(connection, call.caller))
         audit(connection, call.caller, "create_job", job.name)
     return job
 
@@ -57,7 +59,7 @@ def create_job(call: Call, request: api.CreateJobRequest) -> api.Job:
 def get_job(call: Call, request: api.GetJobRequest) -> api.Job:
     """Return one job."""
     with call.hub.store.read() as connection:
-        return _job(_find(connection, request.name))
+        return _job(_find(connection, request.name), Discretion(connection, call.caller))
 
 
 @operation(OPERATORS)
@@ -68,7 +70,8 @@ def list_jobs(call: Call, request: api.ListJobsRequest) -> api.ListJobsResponse:
         query = query.where(jobs.c.state == conventions.word(api.Job.State, request.state))
     with call.hub.store.read() as connection:
         rows, token = conventions.page(connection, query, jobs.c.id, request)
-    return api.ListJobsResponse(jobs=map(_job, rows), next_page_token=token)
+        discretion = Discretion(connection, call.caller)
+    return api.ListJobsResponse(jobs=[_job(row, discretion) for row in rows], next_page_token=token)
 
 
 @operation(ADMINISTRATORS)
@@ -86,7 +89,7 @@ def cancel_job(call: Call, request: api.CancelJobRequest) -> api.Job:
         elif job.state != "cancelled":
             cause, remedy = f"The job has {job.state} already", "See `orbfuse jobs list`"
             raise RefusalError(Code.FAILED_PRECONDITION, "JOB_ENDED", cause, remedy)
-        return _job(_find(connection, request.name))
+        return _job(_find(connection, request.name), Discretion(connection, call.caller))
 
 
 @operation(SENDERS)
@@ -112,7 +115,7 @@ def wait_until_settled(
             with store.read() as connection:
                 response.pending_job_count = connection.scalar(awaited) or 0
                 if not response.pending_job_count:
-                    _report(connection, response, numbers, call.caller.own_messages())
+                    _report(connection, response, numbers, call.caller)
             if response.settled:
                 return response
             # A caller who has only begun to wait learns at once that it may be long.
@@ -143,22 +146,22 @@ def _report(
     connection: Connection,
     response: api.WaitUntilSettledResponse,
     numbers: list[int],
-    own: ColumnElement[bool],
+    caller: Caller,
 ) -> None:
     """Say how the objects of some messages have fared."""
     outcomes: dict[str, Any] = {}
     for batch in in_batches(numbers):
-        sent = select(messages.c.id).where(messages.c.id.in_(batch), own)
+        sent = select(messages.c.id).where(messages.c.id.in_(batch), caller.own_messages())
         named = union(*(select(t.c.object).where(t.c.message.in_(sent)) for t in (tracks, priors)))
         query = select(objects.c.code, objects.c.problem).where(objects.c.id.in_(named))
         outcomes |= {row.code: row.problem for row in connection.execute(query)}
-    response.settled = True
+    response.settled, discretion = True, Discretion(connection, caller)
     ended = (jobs.c.object == queue.CALIBRATION) & jobs.c.state.not_in(queue.PENDING)
     last = connection.execute(select(jobs).where(ended).order_by(jobs.c.id.desc()).limit(1)).first()
-    if last and last.state == "failed":
-        response.calibration_problem.CopyFrom(Problem(**last.problem))
+    if last and last.state == "failed" and (problem := discretion.problem(last.problem)):
+        response.calibration_problem.CopyFrom(problem)
     for code, stored in outcomes.items():
-        if problem := conventions.problem(stored):
+        if problem := discretion.problem(stored):
             response.failed_objects[code].CopyFrom(problem)
         else:
             response.updated_object_count += 1
@@ -172,7 +175,7 @@ def _find(connection: Connection, name: str) -> Row[Any]:
     return row
 
 
-def _job(row: Row[Any]) -> api.Job:
+def _job(row: Row[Any], discretion: Discretion) -> api.Job:
     return api.Job(
         name=f"jobs/{row.id}",
         kind=api.Job.KIND_CALIBRATION if row.object == queue.CALIBRATION else api.Job.KIND_OBJECT,
@@ -180,7 +183,7 @@ def _job(row: Row[Any]) -> api.Job:
         state=conventions.enum_value(api.Job.State, row.state),
         progress=row.progress,
         failure_count=row.failure_count,
-        problem=conventions.problem(row.problem),
+        problem=discretion.problem(row.problem),
         create_time=timestamp(row.create_us),
         start_time=timestamp(row.start_us),
         end_time=timestamp(row.end_us),

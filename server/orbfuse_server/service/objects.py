@@ -13,8 +13,9 @@ from orbfuse_server.errors import Code, RefusalError
 from orbfuse_server.intake.directory import Directory, Rank
 from orbfuse_server.intake.orbits import names_changed
 from orbfuse_server.service import conventions
-from orbfuse_server.service.access import ADMINISTRATORS, EVERYONE, Call, audit, operation
+from orbfuse_server.service.access import ADMINISTRATORS, EVERYONE, Call, Caller, audit, operation
 from orbfuse_server.service.catalogue import ORBIT_COLUMNS, REENTERING, describe_orbit, named_object
+from orbfuse_server.service.discretion import Discretion
 from orbfuse_server.store import queue
 from orbfuse_server.store.schema import jobs, object_names, objects, orbits, priors, tracks
 
@@ -32,14 +33,16 @@ def create_object(call: Call, request: api.CreateObjectRequest) -> api.SpaceObje
         row = directory.create(code)
         directory.save()
         audit(connection, call.caller, "create_object", f"objects/{code}")
-        return _name(connection, row, request.object.display_name, request.object.aliases)
+        return _name(
+            connection, call.caller, row, request.object.display_name, request.object.aliases
+        )
 
 
 @operation(EVERYONE)
 def get_object(call: Call, request: api.GetObjectRequest) -> api.SpaceObject:
     """Return an object with its latest orbit."""
     with call.hub.store.read() as connection:
-        return _with_orbit(connection, named_object(connection, request.name))
+        return _with_orbit(connection, call.caller, named_object(connection, request.name))
 
 
 @operation(EVERYONE)
@@ -65,7 +68,8 @@ def page_of_objects(
         rows, token = conventions.page(connection, query, objects.c.sort_key, request)
         latest = select(*ORBIT_COLUMNS).where(orbits.c.id.in_([row.orbit for row in rows]))
         found = {orbit.id: orbit for orbit in connection.execute(latest)}
-    listed = [_object(row, found.get(row.orbit)) for row in rows]
+        discretion = Discretion(connection, call.caller)
+    listed = [_object(row, found.get(row.orbit), discretion) for row in rows]
     return api.ListObjectsResponse(objects=listed, next_page_token=token)
 
 
@@ -77,7 +81,10 @@ def update_object(call: Call, request: api.UpdateObjectRequest) -> api.SpaceObje
         row = named_object(connection, wanted.name)
         audit(connection, call.caller, "update_object", f"objects/{row.code}")
         return _name(
-            connection, row, *(getattr(wanted if f in fields else row, f) for f in _NAMING)
+            connection,
+            call.caller,
+            row,
+            *(getattr(wanted if f in fields else row, f) for f in _NAMING),
         )
 
 
@@ -105,7 +112,7 @@ def delete_object(call: Call, request: api.DeleteObjectRequest) -> Empty:
 
 
 def _name(
-    connection: Connection, row: Row[Any], display_name: str, aliases: Sequence[str]
+    connection: Connection, caller: Caller, row: Row[Any], display_name: str, aliases: Sequence[str]
 ) -> api.SpaceObject:
     """Give an object its names, and whatever data goes by them."""
     conventions.checked_text(display_name, "display_name", required=False)
@@ -125,7 +132,7 @@ def _name(
     changed |= names_changed(connection, [row.id], [*aliases, *row.aliases])
     queue.inputs_changed(connection, changed)
     renamed = connection.execute(select(objects).where(objects.c.id == row.id)).one()
-    return _with_orbit(connection, renamed)
+    return _with_orbit(connection, caller, renamed)
 
 
 def _label(text: str, what: str) -> str:
@@ -140,11 +147,12 @@ def _taken(label: str, holder: Row[Any]) -> RefusalError:
     return RefusalError(Code.ALREADY_EXISTS, "NAME_TAKEN", cause, "Use that one, or another name")
 
 
-def _with_orbit(connection: Connection, row: Row[Any]) -> api.SpaceObject:
-    return _object(row, connection.execute(select(orbits).where(orbits.c.id == row.orbit)).first())
+def _with_orbit(connection: Connection, caller: Caller, row: Row[Any]) -> api.SpaceObject:
+    orbit = connection.execute(select(orbits).where(orbits.c.id == row.orbit)).first()
+    return _object(row, orbit, Discretion(connection, caller))
 
 
-def _object(row: Row[Any], orbit: Row[Any] | None) -> api.SpaceObject:
+def _object(row: Row[Any], orbit: Row[Any] | None, discretion: Discretion) -> api.SpaceObject:
     return api.SpaceObject(
         name=f"objects/{row.code}",
         id=row.code,
@@ -152,7 +160,7 @@ def _object(row: Row[Any], orbit: Row[Any] | None) -> api.SpaceObject:
         designator=row.designator,
         aliases=row.aliases,
         reference=row.reference,
-        orbit=describe_orbit(orbit, row.code) if orbit else None,
-        problem=conventions.problem(row.problem),
+        orbit=describe_orbit(orbit, row.code, discretion) if orbit else None,
+        problem=discretion.problem(row.problem),
         create_time=conventions.timestamp(row.create_us),
     )

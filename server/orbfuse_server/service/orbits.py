@@ -20,6 +20,7 @@ from orbfuse_server.fusion.gather import identity_of
 from orbfuse_server.service import conventions, exports
 from orbfuse_server.service.access import EVERYONE, SENDERS, Call, operation
 from orbfuse_server.service.catalogue import ORBIT_COLUMNS, describe_orbit, named_object
+from orbfuse_server.service.discretion import Discretion
 from orbfuse_server.store import queue
 from orbfuse_server.store.database import counter
 from orbfuse_server.store.schema import ephemerides, jobs, objects, orbits, residuals, sensors
@@ -38,9 +39,10 @@ def get_orbit(call: Call, request: api.GetOrbitRequest) -> api.Orbit:
     """Describe a version, with its inputs and its uncertainty over time."""
     with call.hub.store.read() as connection:
         found = named_object(connection, request.object)
-        row = _version(connection, found, request)
+        discretion = Discretion(connection, call.caller)
+        row = _version(connection, found, request, discretion)
         ephemeris = _ephemeris(connection, row)
-    orbit = describe_orbit(row, found.code)
+    orbit = describe_orbit(row, found.code, discretion)
     orbit.uncertainty.extend(_uncertainty(ephemeris) if ephemeris else ())
     return orbit
 
@@ -52,7 +54,8 @@ def list_orbits(call: Call, request: api.ListOrbitsRequest) -> api.ListOrbitsRes
         found = named_object(connection, request.parent)
         query = select(*ORBIT_COLUMNS).where(orbits.c.object == found.id)
         rows, token = conventions.page(connection, query, orbits.c.version, request)
-    listed = [describe_orbit(row, found.code) for row in rows]
+        discretion = Discretion(connection, call.caller)
+    listed = [describe_orbit(row, found.code, discretion) for row in rows]
     return api.ListOrbitsResponse(orbits=listed, next_page_token=token)
 
 
@@ -61,24 +64,27 @@ def export_orbit(call: Call, request: api.ExportOrbitRequest) -> api.ExportOrbit
     """Return a version as a TLE, OMM, OPM, OEM or RDM."""
     with call.hub.store.read() as connection:
         found = named_object(connection, request.object)
-        row = _version(connection, found, request)
+        discretion = Discretion(connection, call.caller)
+        row = _version(connection, found, request, discretion)
         needs_states = request.format in (api.ORBIT_FORMAT_OPM, api.ORBIT_FORMAT_OEM)
         ephemeris = _ephemeris(connection, row) if needs_states else None
     if row.status == "withdrawn":
         cause, remedy = f"The orbit of {found.code} has been withdrawn", "Push a prior for it"
         raise RefusalError(Code.NOT_FOUND, "ORBIT_WITHDRAWN", cause, remedy)
-    content, warnings = exports.export(call.hub, identity_of(found), row, ephemeris, request)
+    reason = discretion.summary(row).get("reason", "")
+    content, warnings = exports.export(
+        call.hub, identity_of(found), row, ephemeris, request, reason
+    )
     if row.status not in ("converged", "prior"):
-        cause = f"The orbit's status is {row.status}: {row.summary.get('reason', '').rstrip('.')}"
+        cause = f"The orbit's status is {row.status}: {reason.rstrip('.')}"
         warnings.append(Problem(reason="ORBIT_DOUBTFUL", cause=cause))
-    if row.id == found.orbit and found.problem:
-        warnings.append(Problem(**found.problem))
-    elif row.id == found.orbit and found.fused_revision < found.revision:
+    failure = discretion.problem(found.problem) if row.id == found.orbit else None
+    if not failure and row.id == found.orbit and found.fused_revision < found.revision:
         warnings.append(_BEHIND)
     return api.ExportOrbitResponse(
         content=content,
-        orbit=describe_orbit(row, found.code),
-        warnings=conventions.problems(map(asdict, warnings)),
+        orbit=describe_orbit(row, found.code, discretion),
+        warnings=[*conventions.problems(map(asdict, warnings)), *([failure] if failure else [])],
     )
 
 
@@ -132,8 +138,11 @@ def watch_orbits(call: Call, request: api.WatchOrbitsRequest) -> Iterator[api.Wa
             later = query.where(orbits.c.id > cursor).order_by(orbits.c.id).limit(100)
             rows = connection.execute(later).all()
             cursor = rows[-1].id if rows else _newest(connection)
+            if rows:
+                discretion = Discretion(connection, call.caller)
         for row in rows:
-            yield api.WatchOrbitsResponse(cursor=str(row.id), orbit=describe_orbit(row, row.code))
+            orbit = describe_orbit(row, row.code, discretion)
+            yield api.WatchOrbitsResponse(cursor=str(row.id), orbit=orbit)
         if not rows:
             store.wait("orbits", generation)
 
@@ -180,7 +189,10 @@ def _newest(connection: Connection) -> int:
 
 
 def _version(
-    connection: Connection, found: Row[Any], request: api.GetOrbitRequest | api.ExportOrbitRequest
+    connection: Connection,
+    found: Row[Any],
+    request: api.GetOrbitRequest | api.ExportOrbitRequest,
+    discretion: Discretion,
 ) -> Row[Any]:
     query = select(orbits).where(orbits.c.object == found.id).order_by(orbits.c.version.desc())
     revision = request.WhichOneof("revision")
@@ -196,8 +208,8 @@ def _version(
         cause, remedy = f"No such version of {found.code} is kept", "See `orbfuse objects history`"
     elif connection.scalar(select(pending)):
         cause, remedy = f"{cause} yet", _BEHIND.remedy
-    elif found.problem:
-        cause, remedy = f"{cause}: {found.problem['cause']}", found.problem["remedy"]
+    elif failure := discretion.problem(found.problem):
+        cause, remedy = f"{cause}: {failure.cause}", failure.remedy
     raise RefusalError(Code.NOT_FOUND, "ORBIT_NOT_FOUND", cause, remedy)
 
 

@@ -18,6 +18,7 @@ from orbfuse_fusion.report.series import Series
 from orbfuse_server.fusion import blobs
 from orbfuse_server.service.access import EVERYONE, OPERATORS, Call, operation
 from orbfuse_server.service.catalogue import REENTERING, find_object
+from orbfuse_server.service.discretion import Discretion
 from orbfuse_server.service.hub import Hub
 from orbfuse_server.service.objects import page_of_objects
 from orbfuse_server.service.sensors import find_sensor
@@ -91,7 +92,7 @@ def get_survey(call: Call, _: None) -> Survey:
                 (datetime.fromtimestamp(start_us // 10**6, UTC), total)
                 for start_us, total in zip(hours, inflow, strict=False)
             ],
-            calibration_failure=_calibration_failure(connection) if may_see_jobs else None,
+            calibration_failure=_calibration_failure(connection, call) if may_see_jobs else None,
         )
 
 
@@ -195,7 +196,7 @@ def _days_ago(days: float) -> str:
     return f"{datetime.now(UTC) - timedelta(days=days):%Y-%m-%dT%H:%M:%S}"
 
 
-def _calibration_failure(connection: Connection) -> Problem | None:
+def _calibration_failure(connection: Connection, call: Call) -> Problem | None:
     latest = select(func.max(jobs.c.id)).where(jobs.c.object == queue.CALIBRATION)
     failed, succeeded = (
         connection.scalar(latest.where(jobs.c.state == state)) or 0
@@ -203,6 +204,6 @@ def _calibration_failure(connection: Connection) -> Problem | None:
     )
     if failed <= succeeded:
         return None
-    return Problem(
-        **connection.execute(select(jobs.c.problem).where(jobs.c.id == failed)).scalar_one()
-    )
+    stored = connection.scalar(select(jobs.c.problem).where(jobs.c.id == failed))
+    told = Discretion(connection, call.caller).problem(stored)
+    return Problem(reason=told.reason, cause=told.cause, remedy=told.remedy) if told else None

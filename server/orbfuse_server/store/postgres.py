@@ -60,7 +60,7 @@ _REFUSED_CONNECTIONS = (
         "Make that user its owner",
     ),
     (
-        r"invalid .*value",
+        r"invalid .*value|bad value for",
         "DATABASE_URL_INVALID",
         "An option of the database's URL is not valid",
         "Correct it",

@@ -15,7 +15,7 @@ from lxml import html
 
 import orbfuse
 from orbfuse_fusion.jobs.simulated_files import simulated_files
-from orbfuse_server.fusion import scheduler
+from orbfuse_server.fusion import lane
 from orbfuse_server.service import views
 from orbfuse_server.service.access import authenticate
 from orbfuse_server.web import objects, sensors
@@ -64,7 +64,7 @@ def test_the_overview_tells_of_silence_waiting_and_failure(tmp_path, monkeypatch
         assert notices(web)[0].startswith("Nothing needs attention")
 
         with monkeypatch.context() as patch:
-            patch.setattr(scheduler, "plan_job", None)
+            patch.setattr(lane, "plan_job", None)
             client.push(single_tracks(network())[0])
             client.push(range_tdm("NEWCOMER"))
             client.wait()
