@@ -1,12 +1,13 @@
 import math
 import os
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 
 import pytest
 
-from orbfuse_ccsds.errors import Problem
+from orbfuse_ccsds.errors import OrbfuseError, Problem
 from orbfuse_fusion.jobs import parallel
+from tests.server.errands import fatal_for_13
 
 
 @pytest.mark.parametrize("threads", [0, 3])
@@ -34,3 +35,24 @@ def test_long_work_moves_to_other_processes(monkeypatch):
     done = parallel.map_objects(lambda s: time.sleep(s) or os.getpid(), "abcdef", lambda _: 0.3)
 
     assert done["a"] == os.getpid() != done["f"]
+
+
+def test_an_object_that_kills_a_local_worker_costs_only_itself():
+    ids = [str(number) for number in range(20)]
+    with parallel._LocalPool(2) as pool:
+        done = parallel.map_objects(fatal_for_13, ids, int, executor=pool)
+
+    assert done.pop("13").reason == "WORKER_DIED"
+    assert done == {name: int(name) ** 2 for name in ids if name != "13"}
+
+
+def test_workers_that_all_die_end_the_run():
+    def die(_):
+        raise BrokenExecutor
+
+    class Dying(ThreadPoolExecutor):
+        def submit(self, *_):
+            return super().submit(die, None)
+
+    with pytest.raises(OrbfuseError, match="worker processes end"):
+        parallel.map_objects(abs, [str(n) for n in range(50)], int, executor=Dying(1))
