@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+# pip compiles no editable package, and PYTHONDONTWRITEBYTECODE would leave that to every start.
+PRECOMPILE := $(BIN)/python -m compileall -q proto ccsds fusion server clients
 
 .PHONY: demo test lint bench
 
@@ -26,11 +28,13 @@ $(BIN)/python:
 .venv/installed: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing orbfuse into .venv"
 	$(PIP) --editable .
+	@$(PRECOMPILE)
 	@touch $@
 
 .venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing orbfuse and its test tools into .venv"
 	$(PIP) --editable '.[dev]'
+	@$(PRECOMPILE)
 	@touch $@ .venv/installed
 
 # Without the peers, the benchmark still times orbfuse and says what it leaves out.

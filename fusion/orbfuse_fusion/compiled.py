@@ -6,10 +6,8 @@ the text of every module that a kernel reaches, and on the constants that it rea
 
 import contextlib
 import hashlib
-import os
 import pickle
 import sys
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
@@ -17,9 +15,10 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, NullCache
 
 from orbfuse_fusion import notices
+from orbfuse_fusion.private_folder import private_temporary_folder
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -66,6 +65,13 @@ class _Cache(FunctionCache):  # type: ignore[misc]
             self.flush()
 
 
+class _NoCache(NullCache):  # type: ignore[misc]
+    """Where nothing can be written, every run compiles, and says so."""
+
+    def load_overload(self, signature: Any, context: Any) -> None:
+        notices.announce_compiling()
+
+
 def _cached(dispatcher: Any) -> Any:
     """Cache beside the source, else in the user's cache folder, else in a temporary one."""
     if not hasattr(dispatcher, "py_func"):
@@ -73,21 +79,11 @@ def _cached(dispatcher: Any) -> Any:
     try:
         dispatcher._cache = _Cache(dispatcher.py_func)
     except RuntimeError:
+        dispatcher._cache = _NoCache()
         with contextlib.suppress(OSError, RuntimeError):
-            numba.config.CACHE_DIR = _private_temporary_folder()
+            numba.config.CACHE_DIR = private_temporary_folder("kernels")
             dispatcher._cache = _Cache(dispatcher.py_func)
     return dispatcher
-
-
-def _private_temporary_folder() -> str:
-    user = os.getuid() if hasattr(os, "getuid") else 0
-    folder = Path(tempfile.gettempdir()) / f"orbfuse-kernels-{user}"
-    folder.mkdir(mode=0o700, exist_ok=True)
-    status = folder.lstat()
-    # Cached kernels are code, so nobody else may be able to write them.
-    if status.st_uid != user or (os.name == "posix" and status.st_mode & 0o077):
-        raise PermissionError(folder)
-    return str(folder)
 
 
 def _fingerprint(root: FunctionType) -> str:

@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -59,3 +60,21 @@ def test_the_cache_works_when_neither_the_install_nor_the_home_can_be_written(pa
         "TMPDIR": str(package.parent),
     }
     assert [run(package, **variables), run(package, **variables)] == ["compiling 2.0", "2.0"]
+
+    # Others could have put code there, so it is not read.
+    (cache,) = package.parent.glob("orbfuse-kernels-*")
+    cache.chmod(0o777)
+    assert run(package, **variables) == "compiling 2.0"
+
+
+def test_plots_need_no_home(tmp_path):
+    names = ("MPLCONFIGDIR", "XDG_CONFIG_HOME", "XDG_CACHE_HOME")
+    environment = {k: v for k, v in os.environ.items() if k not in names}
+    (tmp_path / "file").touch()
+    environment |= {"HOME": str(tmp_path / "file" / "home"), "TMPDIR": str(tmp_path)}
+    code = "import orbfuse_fusion.report, matplotlib; print(matplotlib.get_cachedir())"
+
+    done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)
+
+    assert done.stderr == b""
+    assert list(tmp_path.glob("orbfuse-fonts-*")) == [Path(done.stdout.decode().strip())]

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.ndimage import minimum_filter
 
 from orbfuse_fusion.arrays import Floats, Ints
 from orbfuse_fusion.dynamics.elements import perigee_radius_m, rtn_axes, to_keplerian
@@ -133,6 +132,9 @@ def fit_vector(
 
 def _likely_planes(model: Sgp4Model, vector: Floats, states: Floats) -> Iterator[Floats]:
     """Yield the vector with the mean planes, out of a grid, whose poles match the states' best."""
+    # This is slow to import, and few orbits need it.
+    from scipy.ndimage import minimum_filter
+
     rows = np.argsort(model.seconds)[[0, len(states) // 2, -1]]
     probe = model.at(model.tai_ns[rows])
     tilts = parameters.RAGGED_RAD / 2 * np.linspace(0.08, 1.15, 14) ** 2
