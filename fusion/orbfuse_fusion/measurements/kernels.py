@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from orbfuse_fusion.arrays import Floats
-from orbfuse_fusion.compiled import kernel
+from orbfuse_fusion.compiled import kernel, part
 from orbfuse_fusion.earth.constants import (
     EARTH_GM_M3_S2,
     EARTH_J2,
@@ -42,32 +42,32 @@ _LOWEST_SINE = math.sin(math.radians(1.0))
 _STRAIGHT_S = 10.0
 
 
-@kernel
+@part
 def _vector(values: Floats, start: int) -> Vector:
     return values[start], values[start + 1], values[start + 2]
 
 
-@kernel
+@part
 def _add(a: Vector, factor: float, b: Vector) -> Vector:
     return a[0] + factor * b[0], a[1] + factor * b[1], a[2] + factor * b[2]
 
 
-@kernel
+@part
 def _dot(a: Vector, b: Vector) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
-@kernel
+@part
 def _cross(a: Vector, b: Vector) -> Vector:
     return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
 
 
-@kernel
+@part
 def _length(a: Vector) -> float:
     return math.sqrt(_dot(a, a))
 
 
-@kernel
+@part
 def _turned(row: Floats, start: int, time_s: float) -> Vector:
     """Return one of the row's Earth-fixed vectors at another time (Rodrigues' rotation)."""
     vector, pole = _vector(row, start), _vector(row, POLE)
@@ -77,7 +77,7 @@ def _turned(row: Floats, start: int, time_s: float) -> Vector:
     return _add(_add(vector, sine, ahead), sine * half_tangent, _cross(pole, ahead))
 
 
-@kernel
+@part
 def _gravity(position: Vector, pole: Vector) -> Vector:
     """Return the central and J2 acceleration, which is ample over a light time or a clock error."""
     square, north = _dot(position, position), _dot(position, pole)
@@ -87,7 +87,7 @@ def _gravity(position: Vector, pole: Vector) -> Vector:
     return _add(radial, 2 * oblate * north, pole)
 
 
-@kernel
+@part
 def _coast(state: Floats, pole: Vector, time_s: float) -> tuple[Vector, Vector]:
     """Return the object's position and velocity, by fourth-order Runge-Kutta-Nyström steps."""
     position, velocity = _vector(state, 0), _vector(state, 3)
@@ -103,7 +103,7 @@ def _coast(state: Floats, pole: Vector, time_s: float) -> tuple[Vector, Vector]:
     return position, velocity
 
 
-@kernel
+@part
 def _bounce(row: Floats, state: Floats, tag_s: float) -> tuple[Vector, float]:
     """Return where and when the tagged signal met the object."""
     pole = _vector(row, POLE)
@@ -122,7 +122,7 @@ def _bounce(row: Floats, state: Floats, tag_s: float) -> tuple[Vector, float]:
     return met, tag_s + flight_s
 
 
-@kernel
+@part
 def _leg(
     row: Floats, site: int, met: Vector, met_s: float, direction: float
 ) -> tuple[Vector, float]:
@@ -134,12 +134,12 @@ def _leg(
     return _add(met, -1.0, _turned(row, site, time_s)), time_s
 
 
-@kernel
+@part
 def _mapping(sine: float, a: float, b: float, c: float) -> float:
     return (1 + a / (1 + b / (1 + c))) / (sine + a / (sine + b / (sine + c)))
 
 
-@kernel
+@part
 def troposphere_m(row: Floats, site: int, sine: float) -> float:
     """Return the delay over one leg, given the sine of the elevation in vacuum."""
     sine = max(sine, _LOWEST_SINE)
@@ -149,7 +149,7 @@ def troposphere_m(row: Floats, site: int, sine: float) -> float:
     return float(dry_m + row[wet] * _mapping(sine, row[wet + 1], row[wet + 2], row[wet + 3]))
 
 
-@kernel
+@part
 def _leg_length_m(row: Floats, site: int, met: Vector, sight: Vector, time_s: float) -> float:
     distance = _length(sight)
     sine = _dot(sight, _turned(row, site + UP, time_s)) / distance
@@ -160,7 +160,7 @@ def _leg_length_m(row: Floats, site: int, met: Vector, sight: Vector, time_s: fl
     return float(distance + troposphere_m(row, site, sine) + shapiro_m - row[OFFSET_M])
 
 
-@kernel
+@part
 def _range(row: Floats, state: Floats, tag_s: float) -> tuple[float, float]:
     """Return the range, and the time at which the signal arrived."""
     met, met_s = _bounce(row, state, tag_s)
@@ -174,7 +174,7 @@ def _range(row: Floats, state: Floats, tag_s: float) -> tuple[float, float]:
     return (range_m / 2 if row[PATH] == _TWO_WAY else range_m), arrival_s
 
 
-@kernel
+@part
 def _range_rate(row: Floats, state: Floats, tag_s: float) -> float:
     """Return the change of range per second of arrival time, which is what Doppler counts.
 
@@ -188,7 +188,7 @@ def _range_rate(row: Floats, state: Floats, tag_s: float) -> float:
     return (last_m - first_m) / (last_s - first_s)
 
 
-@kernel
+@part
 def _refraction_rad(row: Floats, elevation_rad: float, distance_m: float) -> float:
     """Return how much higher the object seems.
 
@@ -201,7 +201,7 @@ def _refraction_rad(row: Floats, elevation_rad: float, distance_m: float) -> flo
     return float(math.cos(elevation_rad) * air_mass * (row[REFRACTION_RAD] - nearness))
 
 
-@kernel
+@part
 def _itu_refraction_rad(elevation_rad: float, height_km: float) -> float:
     """Return the mean refraction of ITU-R P.834, from the elevation in vacuum."""
     e, h = max(math.degrees(elevation_rad), -1.0), height_km
@@ -209,7 +209,7 @@ def _itu_refraction_rad(elevation_rad: float, height_km: float) -> float:
     return math.radians(1 / (1.728 + 0.5411 * e + 0.03723 * e * e + by_height))
 
 
-@kernel
+@part
 def _angles(row: Floats, state: Floats, tag_s: float) -> tuple[float, float]:
     met, met_s = _bounce(row, state, tag_s)
     sight, time_s = _leg(row, RECEIVER, met, met_s, -1.0 if row[PATH] == _UPLINK else 1.0)
@@ -226,7 +226,7 @@ def _angles(row: Floats, state: Floats, tag_s: float) -> tuple[float, float]:
     return math.atan2(y, x), latitude
 
 
-@kernel
+@part
 def _computed(row: Floats, state: Floats, bias: Floats) -> tuple[float, float]:
     tag_s = row[KNOWN_TIME_BIAS_S] - bias[_TIME]
     if row[OBSERVABLE] <= _AZEL:
@@ -237,7 +237,7 @@ def _computed(row: Floats, state: Floats, bias: Floats) -> tuple[float, float]:
     return _range_rate(row, state, tag_s) + bias[_RANGE_RATE], 0.0
 
 
-@kernel
+@part
 def _miss(row: Floats, first: float, second: float) -> tuple[float, float]:
     """Return observed minus computed, given the computed value."""
     turn = row[VALUE] - first
@@ -256,7 +256,7 @@ def _miss(row: Floats, first: float, second: float) -> tuple[float, float]:
     return scale * across, scale * up
 
 
-@kernel
+@part
 def _residual(row: Floats, state: Floats, bias: Floats) -> tuple[float, float]:
     first, second = _computed(row, state, bias)
     return _miss(row, first, second)

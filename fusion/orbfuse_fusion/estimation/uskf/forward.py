@@ -5,6 +5,7 @@ then three idle states that stand in where a measurement has fewer than three un
 """
 
 import math
+from bisect import bisect_left, bisect_right
 from dataclasses import dataclass, field
 from functools import cache
 
@@ -56,6 +57,7 @@ class Progress:
     """How far one object has come.
 
     Attributes:
+        nodes: The member's, as a list, which is faster to search.
         step: Its latest step.
         guide: The guide's state there.
         pending_s4: The growth of its timing sigma's fourth power that no sigma points have seen.
@@ -69,6 +71,7 @@ class Progress:
     guide: Floats
     guided_tai_ns: int
     burns: list[Burn]
+    nodes: list[int]
     step: int = -1
     sightings: int = 0
     pending_s4: float = 0.0
@@ -141,7 +144,10 @@ class Run:
         burns = [burn for burn in self.treatment.burns if burn.object_id == member.id]
         begun = member.beginning
         guided_tai_ns = min([begun.guided_tai_ns, *(burn.first_tai_ns for burn in burns)])
-        return Progress(member, BLOCK * place, begun.tai_ns, begun.guide, guided_tai_ns, burns)
+        nodes = member.nodes.tolist()
+        return Progress(
+            member, BLOCK * place, begun.tai_ns, begun.guide, guided_tai_ns, burns, nodes
+        )
 
     def _lay_out(self) -> None:
         """Set up the state, and find each step's places in it."""
@@ -164,7 +170,7 @@ class Run:
 
         self.active = np.append(uncertain, False)[self.slots]
         self._kinds = np.where(self.active, KINDS[table.observable], -1)
-        self._sizes = 1 + table.is_angle
+        self._sizes = (1 + table.is_angle).tolist()
         self._doubted = np.zeros(len(table), dtype=np.bool_)
         for member in self.group.members:
             self._doubted[member.rows] = member.doubted
@@ -216,7 +222,7 @@ class Run:
         motion, tape, start = progress.member.motion, self.tape, progress.start
         block, guided = slice(start, start + BLOCK), tai_ns <= progress.guided_tai_ns
         centre = progress.guide if guided else self.mean[block].copy()
-        times = leg_times(progress.member.nodes, progress.tai_ns, tai_ns)
+        times = leg_times(progress.nodes, progress.tai_ns, tai_ns)
         narrowed = motion.draw(centre, self.covariance, start, guided)
         try:
             lanes = motion.fly(progress.tai_ns, times)
@@ -404,9 +410,7 @@ class Run:
         )
 
 
-def leg_times(nodes: Ints, start_tai_ns: int, end_tai_ns: int) -> Ints:
+def leg_times(nodes: list[int], start_tai_ns: int, end_tai_ns: int) -> Ints:
     """Return the nodes between two times, and then the later time."""
-    first, stop = nodes.searchsorted(start_tai_ns, "right"), nodes.searchsorted(end_tai_ns)
-    times = np.empty(stop - first + 1, dtype=np.int64)
-    times[:-1], times[-1] = nodes[first:stop], end_tai_ns
-    return times
+    between = nodes[bisect_right(nodes, start_tai_ns) : bisect_left(nodes, end_tai_ns)]
+    return np.array([*between, end_tai_ns], dtype=np.int64)

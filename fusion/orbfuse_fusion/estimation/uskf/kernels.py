@@ -132,14 +132,14 @@ def follow_lanes(
     lanes: Floats,
     centre: Floats,
     root: Floats,
-    steps_s: Floats,
+    start_tai_ns: int,
+    tai_ns: Ints,
     noise: Floats,
     burns_m2_s2: Floats,
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """Turn sigma points at k times, shape (k, 16, 6), into a linear model of the motion.
 
     Args:
-        steps_s: From each time's predecessor, shape (k,).
         burns_m2_s2: The variance, on each axis, of an unknown burn in each step, shape (k,).
 
     Returns:
@@ -155,16 +155,15 @@ def follow_lanes(
         for row in range(6, BLOCK):
             images[node, row], transitions[node, row, row] = centre[row], 1.0
         back = inverse(transitions[node])
-        add_mapped(total, back, _step_noise(images[node], steps_s[node], noise, burns_m2_s2[node]))
+        step_s = (tai_ns[node] - (tai_ns[node - 1] if node else start_tai_ns)) / 1e9
+        add_mapped(total, back, _step_noise(images[node], step_s, noise, burns_m2_s2[node]))
         # A gust of density moves the object as a change of CdA/m during this step would.
         for row in range(6):
             gust[row], response[row] = back[row, 7] - response[row], back[row, 7]
         for row in range(BLOCK):
             for column in range(BLOCK):
-                if row < 6 and column < 6 and abs(steps_s[node]) > 0.01:
-                    total[row, column] += (
-                        gust[row] * gust[column] * noise[GUSTS] / abs(steps_s[node])
-                    )
+                if row < 6 and column < 6 and abs(step_s) > 0.01:
+                    total[row, column] += gust[row] * gust[column] * noise[GUSTS] / abs(step_s)
                 gathered[node, row, column] = total[row, column]
     return images, transitions, gathered, scatter
 

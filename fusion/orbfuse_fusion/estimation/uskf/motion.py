@@ -114,17 +114,13 @@ class Motion:
         self, lanes: Floats, centre: Floats, start_tai_ns: int, tai_ns: Ints, burns: Sequence[Burn]
     ) -> Leg:
         """Return the linear model of a flight, with the burns that may fall within it."""
-        previous = np.empty_like(tai_ns)
-        previous[0], previous[1:] = start_tai_ns, tai_ns[:-1]
         variances = np.zeros(len(tai_ns))
         for burn in (*self.planned, *burns):
             first, last = burn.first_tai_ns, burn.last_tai_ns
-            shares = np.abs(tai_ns.clip(first, last) - previous.clip(first, last)) / (last - first)
-            variances += burn.sigma_m_s**2 * shares
-        steps_s = (tai_ns - previous) / 1e9
-        return Leg(
-            *kernels.follow_lanes(lanes, centre, self._root, steps_s, self._noise, variances)
-        )
+            passed_ns = np.abs(np.diff(np.append(start_tai_ns, tai_ns).clip(first, last)))
+            variances += burn.sigma_m_s**2 * (passed_ns / (last - first))
+        flight = lanes, centre, self._root, start_tai_ns, tai_ns
+        return Leg(*kernels.follow_lanes(*flight, self._noise, variances))
 
     def _noise_vector(self, settings: FilterSettings) -> Floats:
         radiation, drag = np.maximum(np.abs(self.first_state[6:]), _LEAST_COEFFICIENT_M2_KG)
