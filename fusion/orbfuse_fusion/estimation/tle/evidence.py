@@ -101,11 +101,17 @@ class Evidence:
         share = self._share[wanted]
         line = (1 - share) * normalised[before] + share * normalised[after]
         scatter = np.abs(normalised[middle] - line) / np.sqrt(1 + share**2 + (1 - share) ** 2)
-        size = int(self.kind.max()) + 1
-        factor = 1.4826 * medians(scatter, self.kind[middle], size)
-        counts = np.bincount(self.kind[middle], minlength=size)
-        significant = (counts >= 6) & (factor > 1 + 3 / np.sqrt(counts + 1))
-        return np.asarray(np.where(significant, factor, 1.0)[self.kind])
+        size, kind = int(self.kind.max()) + 1, self.kind[middle]
+        factor, counts = 1.4826 * medians(scatter, kind, size), np.bincount(kind, minlength=size)
+        least = np.where(counts >= 6, 1 + 3 / np.sqrt(counts + 1), np.inf)
+        for noisy in np.flatnonzero(factor > least):
+            # One outlier upsets three lines, which may be most of a short track's.
+            own = kind == noisy
+            rows = self.row[[before[own], middle[own], after[own]]]
+            rest = scatter[own][(rows != rows[1, scatter[own].argmax()]).all(axis=0)]
+            if len(rest) > 2 and (without := 1.4826 * np.median(rest)) < factor[noisy] / 3:
+                factor[noisy] = without
+        return np.asarray(np.where(factor > least, factor, 1.0)[self.kind])
 
     def _series(self, track: Ints) -> tuple[Ints, Ints]:
         """Order the equations by track, observable, component and time, and number each run."""

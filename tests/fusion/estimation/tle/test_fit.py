@@ -111,6 +111,21 @@ def test_the_covariance_covers_the_error_of_the_next_day(rng):
     assert max(scores) < 3
 
 
+def test_one_outlier_in_a_sensors_only_track_is_not_taken_for_its_noise(rng):
+    truth, best = flown("circular")
+    table = observe(truth, [TELESCOPE], rng, tracks=8, points=7)
+    lone, value = table.track == table.track.max(), table.value.copy()
+    wild = np.flatnonzero(lone)[3]
+    value[wild] += 200 * table.sigma[wild]
+    sensors = (*SITES, replace(SITES[table.sensor[wild]], id="GUEST"))
+    table = replace(table, value=value, sensors=sensors, sensor=np.where(lone, 4, table.sensor))
+
+    result = refined(prior_of(shifted(best.elements, 0.05)), table)
+
+    assert np.flatnonzero(~result.residuals.used).tolist() == [wild]
+    assert not result.warnings
+
+
 def test_told_that_sgp4_is_exact_the_fit_reaches_the_noise(rng):
     truth = Sgp4Trajectory(ORBITS["sun-synchronous"], EARTH)
     table = observe(truth, [TELESCOPE], rng, tracks=20)
