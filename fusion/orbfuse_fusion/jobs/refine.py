@@ -8,14 +8,14 @@ import numpy as np
 
 from orbfuse_ccsds.errors import Problem
 from orbfuse_fusion.arrays import Floats, Ints
-from orbfuse_fusion.estimation.bias_plan import BiasPlan, plan_biases
-from orbfuse_fusion.estimation.results import BiasEstimate, ObjectResult, Residuals
+from orbfuse_fusion.estimation.bias_plan import plan_biases
+from orbfuse_fusion.estimation.results import ObjectResult, Residuals
 from orbfuse_fusion.exchange.file_names import file_stems
 from orbfuse_fusion.jobs.inputs import JobInputs, conclude
 from orbfuse_fusion.jobs.parallel import Progress, map_objects
 from orbfuse_fusion.jobs.products import object_product
+from orbfuse_fusion.jobs.refine_biases import BiasPool
 from orbfuse_fusion.jobs.refine_object import (
-    FoundBiases,
     Outcome,
     Task,
     refine_object,
@@ -23,7 +23,6 @@ from orbfuse_fusion.jobs.refine_object import (
 )
 from orbfuse_fusion.jobs.result import JobResult
 from orbfuse_fusion.jobs.settings import Settings
-from orbfuse_fusion.measurements.sensors import BiasKind
 from orbfuse_fusion.measurements.table import Measurements
 
 _MOST_ORBITS_KEPT = 20
@@ -51,7 +50,7 @@ def refine(
     holdout = table.take(_NO_ROWS) if inputs.holdout is None else inputs.holdout
     rows, holdout_rows = table.rows_by_object(), holdout.rows_by_object()
     plan = plan_biases(table, campaign.references)
-    pool, stems = _BiasPool(plan), file_stems({*campaign.priors, *inputs.failed})
+    pool, stems = BiasPool(plan), file_stems({*campaign.priors, *inputs.failed})
 
     def task_for(object_id: str) -> Task:
         changes, sigmas = pool.without(object_id)
@@ -120,56 +119,6 @@ def refine(
         ),
     )
     return conclude(result, inputs, settings)
-
-
-class _BiasPool:
-    """What the objects' fits have found of the estimated biases, in information form."""
-
-    def __init__(self, plan: BiasPlan) -> None:
-        self._plan = plan
-        self._prior = 1 / np.where(plan.estimated, plan.sigmas, 1.0) ** 2
-        # The information, and the information times the change from the declared value.
-        self._total = np.zeros((2, *plan.sigmas.shape))
-        self._by_object: dict[str, Floats] = {}
-        self._passes: dict[tuple[int, int], list[tuple[float, float]]] = {}
-
-    def learn(self, fits: Mapping[str, FoundBiases | Problem | None]) -> None:
-        """Take in fits that started from the declared biases."""
-        for name, found in fits.items():
-            if not isinstance(found, FoundBiases):
-                continue
-            own = self._by_object[name] = np.zeros_like(self._total)
-            for column, (change, sigma) in enumerate(zip(found.change, found.sigma, strict=True)):
-                key = int(found.sensor[column]), int(found.kind[column])
-                if found.of_one_pass[column]:
-                    self._passes.setdefault(key, []).append((change, sigma))
-                else:
-                    own[0][key] = max(sigma**-2 - self._prior[key], 0.0)
-                    own[1][key] = change / sigma**2
-            self._total += own
-
-    def without(self, object_id: str | None) -> tuple[Floats, Floats]:
-        """Return the changes and sigmas that all other objects give, shape (sensors, 5) each."""
-        information, weighted = self._total - self._by_object.get(object_id or "", 0.0)
-        information = np.maximum(information, 0.0) + self._prior
-        return weighted / information, np.where(
-            self._plan.estimated, information**-0.5, self._plan.sigmas
-        )
-
-    def estimates(self, table: Measurements) -> dict[str, dict[BiasKind, BiasEstimate]]:
-        """Return every bias. One that changes from pass to pass has its mean and its spread."""
-        changes, sigmas = self.without(None)
-        for key, passes in self._passes.items():
-            values, errors = np.array(passes).T
-            changes[key], sigmas[key] = values.mean(), np.sqrt(values.var() + np.mean(errors**2))
-        estimates: dict[str, dict[BiasKind, BiasEstimate]] = {}
-        for sensor, kind in np.argwhere(self._plan.present).tolist():
-            estimates.setdefault(table.sensors[sensor].id, {})[BiasKind(kind)] = BiasEstimate(
-                mode=self._plan.mode(sensor, kind),
-                value=float(self._plan.values[sensor, kind] + changes[sensor, kind]),
-                sigma=float(sigmas[sensor, kind]),
-            )
-        return estimates
 
 
 def _with_oem(task: Task) -> Outcome:
