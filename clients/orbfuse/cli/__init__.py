@@ -4,6 +4,8 @@ Command modules import the numerical code inside their functions, so that ``--he
 commands that compute nothing start at once.
 """
 
+import atexit
+import gc
 import importlib
 import pkgutil
 import sys
@@ -64,6 +66,10 @@ def _root(
 
 def main() -> None:
     """Run the command line. Exit status: 0 done, 1 refused or failed, 2 wrong usage."""
+    # Loading the numerical libraries makes a million objects and no garbage. Searching them, as
+    # they come and again at the end, would take a fifth of a short run.
+    gc.set_threshold(50_000, 20, 20)
+    atexit.register(gc.freeze)
     on_compiling(lambda: print_note("Compiling the numerical kernels. This happens once."))
     try:
         _as_command(build_app())(prog_name="orbfuse")
