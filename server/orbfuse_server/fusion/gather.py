@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from importlib.metadata import version
@@ -45,6 +46,11 @@ _TRACK_PARTS = (
     .where(tracks.c.id.in_(_IDS))
     .order_by(tracks.c.id)
 )
+_ORBITS_OF_MANY = (
+    select(*priors.c[*_SPAN, "reference", "has_elements", "object"])
+    .where(priors.c.object.in_(_IDS), ~priors.c.withdrawn)
+    .order_by(priors.c.id)
+)
 _ORBIT_PARTS = select(*priors.c["id", "message", "content"]).where(priors.c.id.in_(_IDS))
 
 
@@ -76,6 +82,33 @@ def holdings_of(connection: Connection, row: Row[Any], only: Sequence[Row[Any]] 
     """
     held = only or connection.execute(_TRACKS, {"object": row.id}).all()
     orbits = connection.execute(_ORBITS, {"object": row.id}).all()
+    return _holdings(row, held, orbits)
+
+
+def untracked(
+    connection: Connection, rows: Sequence[Row[Any]], settings: Settings
+) -> list[tuple[Holdings, ObjectData]]:
+    """Return what `holdings_of` and `load` would, for objects that have nothing but priors."""
+    orbits = defaultdict(list)
+    for orbit in connection.execute(_ORBITS_OF_MANY, {"ids": [row.id for row in rows]}):
+        orbits[orbit.object].append(orbit)
+    group = [_holdings(row, (), orbits[row.id]) for row in rows]
+    wanted = [_priors_wanted(holdings, settings) for holdings in group]
+    ids = sorted({number for best, latest in wanted for number in best + latest})
+    parts = dict(zip(ids, _orbit_parts(connection, ids), strict=True))
+    loaded = (
+        ObjectData(
+            identity=identity_of(row),
+            settings=settings.objects.get(row.settings_table, ObjectSettings()),
+            priors=[parts[number] for number in best],
+            history=[parts[number] for number in latest],
+        )
+        for row, (best, latest) in zip(rows, wanted, strict=True)
+    )
+    return list(zip(group, loaded, strict=True))
+
+
+def _holdings(row: Row[Any], held: Sequence[Row[Any]], orbits: Sequence[Row[Any]]) -> Holdings:
     first = min((track.start_tai_ns for track in _timely(held, orbits)), default=2**62)
     return Holdings(
         row=row,
@@ -159,18 +192,24 @@ def load(
     references = (
         wanted(holdings.references) if holdings.priors else [r.id for r in holdings.references]
     )
-    earlier = None
+    earlier, (best, latest) = None, _priors_wanted(holdings, settings)
     if since_tai_ns is not None:
         earlier = connection.scalar(select(residuals.c.content).where(residuals.c.object == row.id))
     return ObjectData(
         identity=identity_of(row),
         settings=settings.objects.get(row.settings_table, ObjectSettings()),
         tracks=track_parts(connection, wanted(holdings.tracks)),
-        priors=_orbit_parts(connection, [prior.id for prior in holdings.priors[:_PRIORS_TRIED]]),
+        priors=_orbit_parts(connection, best),
         references=_orbit_parts(connection, references),
         residuals=earlier,
-        history=_orbit_parts(connection, _latest(holdings.priors, settings.reentry.fit_days)),
+        history=_orbit_parts(connection, latest),
     )
+
+
+def _priors_wanted(holdings: Holdings, settings: Settings) -> tuple[list[int], list[int]]:
+    """Return the ids of the priors that a run may start from, and of those for a re-entry."""
+    best = [prior.id for prior in holdings.priors[:_PRIORS_TRIED]]
+    return best, _latest(holdings.priors, settings.reentry.fit_days)
 
 
 def _latest(orbits: Sequence[Row[Any]], days: float) -> list[int]:

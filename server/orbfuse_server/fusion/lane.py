@@ -16,7 +16,7 @@ from orbfuse_fusion.jobs.parallel import ExecutorError
 from orbfuse_server.fusion import outcasts
 from orbfuse_server.fusion.gather import Holdings
 from orbfuse_server.fusion.leases import AbandonedError, Claim, Leases
-from orbfuse_server.fusion.plans import Plan, plan_job, plan_trial
+from orbfuse_server.fusion.plans import Plan, plan_jobs, plan_trial
 from orbfuse_server.fusion.tasks import Outcome, Task
 from orbfuse_server.fusion.workers import LocalWorker, WorkerFactory, get_ready, run_tasks
 from orbfuse_server.logs import log, log_bug
@@ -78,8 +78,7 @@ class Lane:
         try:
             try:
                 plans = persist(
-                    lambda snapshot: [plan_job(snapshot, self._hub, job) for job in claim.jobs],
-                    write=False,
+                    lambda snapshot: plan_jobs(snapshot, self._hub, claim.jobs), write=False
                 )
                 outcomes = self._compute(claim, [plan.task for plan in plans])
                 done = persist(lambda connection: self._publish(connection, plans, outcomes))

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from sqlalchemy import Connection, Row, delete, insert, select, update
+from sqlalchemy import Connection, Row, bindparam, delete, insert, select, update
 
 from orbfuse_ccsds import Problem
 from orbfuse_fusion.estimation.uskf.calibration import Calibration
@@ -30,6 +30,7 @@ from orbfuse_server.store.schema import calibrations, checkpoints, coverage, obj
 _CHECKPOINTS_KEPT = 8
 # Of the objects outside the group, each sensor's most recent ones enter its assessment.
 _ASSESSED_OBJECTS = 100
+_OBJECT = select(objects).where(objects.c.id == bindparam("object"))
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -72,14 +73,37 @@ class Plan:
             _publish_object(connection, self, outcome)
 
 
-def plan_job(connection: Connection, hub: Hub, job: Row[Any]) -> Plan:
-    """Return what a job is to run."""
+def plan_jobs(connection: Connection, hub: Hub, jobs: Sequence[Row[Any]]) -> list[Plan]:
+    """Return what some jobs are to run. Objects that have nothing but priors are read together."""
+    if len(jobs) == 1:
+        return [_plan_job(connection, hub, jobs[0])]
+    rows = connection.execute(queue.UNTRACKED, {"objects": [job.object for job in jobs]}).all()
+    loaded = {pair[0].row.id: pair for pair in gather.untracked(connection, rows, hub.settings)}
+    version, settings = latest_version(connection), hub.settings.model_copy(update={"objects": {}})
+    plans = []
+    for job in jobs:
+        holdings, data = loaded.get(job.object, (None, None))
+        if holdings and data and data.priors and not holdings.row.in_group:
+            task = Task(
+                objects=[data],
+                sensors=(),
+                settings=settings,
+                environment=hub.environment,
+                calibration=NONE,
+            )
+            plans.append(Plan(hub=hub, job=job, group=[holdings], task=task, version=version))
+        else:
+            plans.append(_plan_job(connection, hub, job))
+    return plans
+
+
+def _plan_job(connection: Connection, hub: Hub, job: Row[Any]) -> Plan:
     version = latest_version(connection)
     if job.object == queue.CALIBRATION:
         latest = select(calibrations.c.flagged).where(calibrations.c.id == version)
         flagged = frozenset(connection.scalar(latest) or ())
         return _plan(connection, hub, job, _group(connection, hub, flagged), version, flagged)
-    row = connection.execute(select(objects).where(objects.c.id == job.object)).first()
+    row = connection.execute(_OBJECT, {"object": job.object}).first()
     if row is None or _is_jointly_fused(row, row.revision):
         return Plan(hub=hub, job=job, group=(), task=None, version=version)
     return _plan(connection, hub, job, [gather.holdings_of(connection, row)], version)
@@ -215,7 +239,7 @@ def _save_checkpoint(connection: Connection, plan: Plan, content: Json) -> None:
 
 
 def _current(connection: Connection, holdings: Holdings) -> Row[Any]:
-    return connection.execute(select(objects).where(objects.c.id == holdings.row.id)).one()
+    return connection.execute(_OBJECT, {"object": holdings.row.id}).one()
 
 
 def _publish_object(connection: Connection, plan: Plan, outcome: Outcome) -> None:

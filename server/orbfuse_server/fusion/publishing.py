@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
-from sqlalchemy import Connection, Row, delete, insert, select, update
+from sqlalchemy import Connection, Row, bindparam, delete, insert, select, update
 
 from orbfuse_server.fusion.evidence import standing
 from orbfuse_server.fusion.gather import Holdings
@@ -33,6 +33,18 @@ _SHOWN = (
     "reentry",
     "rdm",
 )
+# Building a statement costs more than running it, and these run for every job.
+_ORBIT = select(orbits).where(orbits.c.id == bindparam("orbit"))
+_NEW_ORBIT = insert(orbits).returning(orbits.c.id)
+_SET_OBJECT = update(objects).where(objects.c.id == bindparam("of"))
+_DROP_RESIDUALS = delete(residuals).where(residuals.c.object == bindparam("of"))
+_DROP_EPHEMERIDES = delete(ephemerides).where(
+    ephemerides.c.orbit.in_(
+        select(orbits.c.id).where(
+            orbits.c.object == bindparam("of"), orbits.c.version <= bindparam("up_to")
+        )
+    )
+)
 
 
 def publish_orbit(
@@ -58,18 +70,18 @@ def publish_orbit(
         "create_us": clock_us(connection),
     }
     if fitted or not _last_stands(connection, row, used, product, new):
-        number = connection.execute(insert(orbits).returning(orbits.c.id), new).scalar_one()
+        number = connection.execute(_NEW_ORBIT, new).scalar_one()
         changes |= {"orbit": number, "version": new["version"]} | standing(product)
         _store_blobs(connection, row, number, product, hub.settings.service.ephemeris_versions)
         announce(connection, "orbits")
-    connection.execute(update(objects).where(objects.c.id == row.id), changes)
+    connection.execute(_SET_OBJECT, changes | {"of": row.id})
 
 
 def _last_stands(
     connection: Connection, row: Row[Any], used: Holdings, product: Product, new: Json
 ) -> bool:
     """Say whether a prior, or the lack of one, would add nothing to what is published."""
-    last = connection.execute(select(orbits).where(orbits.c.id == row.orbit)).first()
+    last = connection.execute(_ORBIT, {"orbit": row.orbit}).first() if row.orbit else None
     if last is None:
         return product.status == "withdrawn"
     if product.problem and last.measurement_count:
@@ -87,11 +99,11 @@ def _store_blobs(
     if product.ephemeris:
         connection.execute(insert(ephemerides), {"orbit": orbit, "content": product.ephemeris})
     if row.version >= versions_kept:
-        old = (orbits.c.object == row.id) & (orbits.c.version <= row.version + 1 - versions_kept)
         connection.execute(
-            delete(ephemerides).where(ephemerides.c.orbit.in_(select(orbits.c.id).where(old)))
+            _DROP_EPHEMERIDES, {"of": row.id, "up_to": row.version + 1 - versions_kept}
         )
-    connection.execute(delete(residuals).where(residuals.c.object == row.id))
+    if row.version:
+        connection.execute(_DROP_RESIDUALS, {"of": row.id})
     if product.residuals:
         connection.execute(insert(residuals), {"object": row.id, "content": product.residuals})
 

@@ -70,7 +70,7 @@ class Scheduler:
             cluster.problem if cluster else None,
         ]
         hindrance = next(filter(None, causes + [lane.hindrance for lane in self.lanes]), None)
-        if hindrance and hindrance != hub.hindrance:
+        if hindrance and not (hub.hindrance and hub.hindrance.reason == hindrance.reason):
             log("jobs_hindered", logging.WARNING, reason=hindrance.reason, text=str(hindrance))
         elif hub.hindrance and not hindrance:
             log("jobs_resumed")

@@ -1,6 +1,6 @@
 """Which object a label means: the rules of `exchange.identity`, kept as an index in the store."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from enum import IntEnum
 from typing import Any
 
@@ -22,7 +22,7 @@ class Rank(IntEnum):
 
 _NAMES = select(object_names).where(object_names.c.key.in_(bindparam("keys", expanding=True)))
 _OBJECTS = select(objects).where(objects.c.id.in_(bindparam("ids", expanding=True)))
-_NEW_OBJECT = insert(objects).returning(objects)
+_NEW_OBJECTS = insert(objects).returning(objects)
 
 
 class Directory:
@@ -57,6 +57,21 @@ class Directory:
         found = self.candidates(label, weakest)
         return found[0] if len(found) == 1 else None
 
+    def expect(self, orbits: Iterable[Labels]) -> None:
+        """Make in one go the numbered objects that `adopt` would make one by one."""
+        first: dict[str, Labels] = {}
+        for labels in orbits:
+            first.setdefault(labels.number, labels)
+        new = [
+            _new_object(labels.id, labels.names[0] if labels.names else "", labels.designator)
+            for number, labels in first.items()
+            if number
+            and not any(self.candidates(label, Rank.ID) for label in (number, *labels.ids))
+            and not any(self.candidates(name, Rank.ALIAS) for name in labels.names)
+        ]
+        if new:
+            self._add(new)
+
     def adopt(self, labels: Labels) -> Row[Any]:
         """Return the object of an orbit, made if it is new, and enter what the orbit calls it."""
         found = self._numbered(labels) if labels.number else self._unnumbered(labels)
@@ -77,17 +92,7 @@ class Directory:
 
     def create(self, code: str, display_name: str = "", designator: str = "") -> Row[Any]:
         """Add an object."""
-        new: dict[str, Any] = {"code": code, "sort_key": _sort_key(code), "create_us": now_us()}
-        new |= {"display_name": display_name, "aliases": []}
-        new["designator"] = designator or (code if is_designator(code) else "")
-        new |= dict.fromkeys(
-            ("prior_count", "revision", "fused_revision", "calibration", "version"), 0
-        )
-        new |= dict.fromkeys(("reference", "in_group", "failed"), False)
-        row = self._connection.execute(_NEW_OBJECT, new).one()
-        self._objects[row.id] = row
-        self.enter(row.id, code, Rank.ID)
-        return row
+        return self._add([_new_object(code, display_name, designator)])[0]
 
     def change(self, number: int, **columns: Any) -> Row[Any]:
         """Set some of an object's columns."""
@@ -118,6 +123,13 @@ class Directory:
             self._connection.execute(insert(object_names), self._unsaved)
             self._unsaved = []
 
+    def _add(self, new: list[dict[str, Any]]) -> Sequence[Row[Any]]:
+        rows = self._connection.execute(_NEW_OBJECTS, new).all()
+        for row in rows:
+            self._objects[row.id] = row
+            self.enter(row.id, row.code, Rank.ID)
+        return rows
+
     def _numbered(self, labels: Labels) -> Row[Any] | None:
         if found := self.find(labels.number, Rank.ID):
             return found if is_number(found.code) else self._renamed(found, labels.number)
@@ -144,6 +156,14 @@ class Directory:
         self.load([code])
         rows = (self._objects[number] for _, number in sorted(self._holders[key(code)]))
         return next((row for row in rows if key(row.code) == key(code)), None)
+
+
+def _new_object(code: str, display_name: str, designator: str) -> dict[str, Any]:
+    new: dict[str, Any] = {"code": code, "sort_key": _sort_key(code), "create_us": now_us()}
+    new |= {"display_name": display_name, "aliases": []}
+    new["designator"] = designator or (code if is_designator(code) else "")
+    new |= dict.fromkeys(("prior_count", "revision", "fused_revision", "calibration", "version"), 0)
+    return new | dict.fromkeys(("reference", "in_group", "failed"), False)
 
 
 def _sort_key(code: str) -> str:

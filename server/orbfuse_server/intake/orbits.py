@@ -19,6 +19,7 @@ def add_orbits(
     """Store a message's orbits, take up the tracks that waited for them, and return the objects."""
     directory = Directory(connection)
     directory.load(label for part in parts for label in part.labels.ids + part.labels.names)
+    directory.expect(part.labels for part in parts)
     rows = [
         {
             "message": message,

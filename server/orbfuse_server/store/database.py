@@ -73,6 +73,7 @@ class Store:
         """Yield a consistent snapshot."""
         with self._explained(), self.engine.connect() as connection:
             self.backend.begin_reading(connection)
+            connection.info.pop("clock_us", None)
             yield connection
 
     @contextmanager
@@ -83,6 +84,7 @@ class Store:
         try:
             with self._explained(), self.engine.begin() as connection:
                 self.backend.begin_writing(connection, self._lock_timeout_s)
+                connection.info.pop("clock_us", None)
                 topics = connection.info["topics"] = set()
                 yield connection
         finally:
@@ -182,8 +184,12 @@ def now_us() -> int:
 
 
 def clock_us(connection: Connection) -> int:
-    """Return the time by the database's clock, which is the same for all of its servers."""
-    return now_us() if connection.dialect.name == "sqlite" else int(connection.scalar(_CLOCK))
+    """Return a transaction's time by the database's clock, which all of its servers share."""
+    if connection.dialect.name == "sqlite":
+        return now_us()
+    if "clock_us" not in connection.info:
+        connection.info["clock_us"] = connection.scalar(_CLOCK)
+    return int(connection.info["clock_us"])
 
 
 def counter(connection: Connection, name: str) -> int:

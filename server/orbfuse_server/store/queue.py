@@ -60,7 +60,7 @@ _READY = (
     .order_by(jobs.c.priority, jobs.c.id)
     .limit(2)
 )
-_UNTRACKED = select(objects.c.id).where(
+UNTRACKED = select(objects).where(
     objects.c.id.in_(_OBJECTS),
     ~objects.c.reference,
     ~exists().where(coverage.c.object == objects.c.id),
@@ -171,7 +171,7 @@ def _with_its_like(connection: Connection, job: Row[Any]) -> list[int]:
         return [job.id]
     ready = filter(may_join, connection.execute(_READY.limit(_BATCH)))
     by_object = {row.object: row.id for row in ready} | {job.object: job.id}
-    untracked = connection.scalars(_UNTRACKED, {"objects": list(by_object)}).all()
+    untracked = connection.scalars(UNTRACKED, {"objects": list(by_object)}).all()
     return [by_object[number] for number in untracked] if job.object in untracked else [job.id]
 
 

@@ -64,7 +64,7 @@ def test_the_overview_tells_of_silence_waiting_and_failure(tmp_path, monkeypatch
         assert notices(web)[0].startswith("Nothing needs attention")
 
         with monkeypatch.context() as patch:
-            patch.setattr(lane, "plan_job", None)
+            patch.setattr(lane, "plan_jobs", None)
             client.push(single_tracks(network())[0])
             client.push(range_tdm("NEWCOMER"))
             client.wait()
