@@ -61,11 +61,12 @@ class Sender:
                     raise
 
             def deliver(address, piece):
+                deadline = time.monotonic() + 120
                 while True:
                     try:
                         return send(address, piece)
                     except ServiceError as error:
-                        assert error.is_passing, error
+                        assert error.is_passing and time.monotonic() < deadline, error
                         self.refusals[error.problem.reason] += 1
                         if error.problem.reason == "SERVER_UNREACHABLE":
                             address = self.addresses[-1]
@@ -94,7 +95,8 @@ def jobs_done(server):
 
 def kill_while_it_holds_a_job(server, name, query, give_work):
     """Return the jobs that died with a server. It is frozen while they are looked up."""
-    while True:
+
+    def attempt():
         give_work()
         server.process.send_signal(signal.SIGSTOP)
         time.sleep(0.1)
@@ -102,6 +104,9 @@ def kill_while_it_holds_a_job(server, name, query, give_work):
             server.kill()
             return [number for (number,) in held]
         server.process.send_signal(signal.SIGCONT)
+        return []
+
+    return support.eventually(attempt)
 
 
 def servers(folder, hours=24, seed=0, await_leases=True):
@@ -162,8 +167,7 @@ def servers(folder, hours=24, seed=0, await_leases=True):
                 with Client(first.address, retry_s=60) as other:
                     other.wait()
             burst()
-            while not (busy := dask.busy_workers(cluster.address)):
-                nudge()
+            busy = support.eventually(lambda: dask.busy_workers(cluster.address) or nudge())
             os.kill(busy[0], signal.SIGKILL)
             burst()
             orphans = kill_while_it_holds_a_job(first, name, query, nudge)

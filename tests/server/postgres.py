@@ -44,10 +44,11 @@ class Postgres:
             reason = "no PostgreSQL: install it, or put its initdb and pg_ctl on PATH"
             (pytest.fail if os.environ.get("ORBFUSE_REQUIRE_TEST_DATA") else pytest.skip)(reason)
         self.folder, self.port = Path(tempfile.mkdtemp(prefix="orbfuse-pg-")), free_port()
-        self.password, self._as = secrets.token_hex(8), {}
+        self.password, self._as = secrets.token_hex(8), ()
         if os.geteuid() == 0:  # PostgreSQL refuses to run as root.
             shutil.chown(self.folder, "nobody")
-            self._as = {"user": "nobody", "group": 65534, "extra_groups": []}
+            # Popen's own `user` would fork this process, which gRPC's threads do not survive.
+            self._as = ("setpriv", "--reuid=nobody", "--regid=65534", "--clear-groups")
         atexit.register(self.close)
         made = ("initdb", "--no-sync", "-U", "root", "-E", "UTF8", "--locale=C")
         made += ("--auth-local=trust", "--auth-host=scram-sha-256")
@@ -95,12 +96,11 @@ class Postgres:
 
     def _run(self, program, *arguments):
         done = subprocess.run(
-            [programs() / program, *arguments, "-D", self.folder / "data"],
+            [*self._as, programs() / program, *arguments, "-D", self.folder / "data"],
             cwd=self.folder,
             env={name: value for name, value in os.environ.items() if not name.startswith("PG")},
             capture_output=True,
             text=True,
-            **self._as,
         )
         if done.returncode:
             log = self.folder / "log"

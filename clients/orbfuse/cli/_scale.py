@@ -47,7 +47,7 @@ def cluster_at(address: str | None, *, tell: bool = True) -> Iterator["Cluster |
             print_warnings([cluster.problem])
         yield cluster
     finally:
-        cluster.shutdown(wait=False, cancel_futures=True)
+        cluster.shutdown(cancel_futures=True)
 
 
 def chosen_store(

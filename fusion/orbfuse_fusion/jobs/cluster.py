@@ -8,6 +8,7 @@ import asyncio
 import logging
 import pickle
 import re
+import socket
 import threading
 import time
 import traceback
@@ -20,7 +21,7 @@ from dataclasses import dataclass
 from typing import Any, ParamSpec, TypeVar
 
 from orbfuse_ccsds.errors import OrbfuseError, Problem
-from orbfuse_fusion.jobs.parallel import ExecutorError, WorkerKilledError
+from orbfuse_fusion.jobs.parallel import ON_A_CLUSTER, ExecutorError, WorkerKilledError
 from orbfuse_fusion.jobs.stamp import stamp
 
 _Arguments = ParamSpec("_Arguments")
@@ -29,6 +30,7 @@ _Result = TypeVar("_Result")
 _ADDRESS = re.compile(r"((tcp|tls)://)?([\w.-]+|\[[0-9a-f:.]+\]):(?P<port>\d{1,5})", re.IGNORECASE)
 _CONNECT_S = 10.0
 _ANSWER_S = 60.0
+_CLOSE_S = 2.0
 _LOOK_EVERY_S = 0.5
 _SAME_EVERYWHERE = (
     "Install the same orbfuse on every worker, with constraints.txt, and restart them"
@@ -73,16 +75,20 @@ class Cluster(Executor):
         self.problem: Problem | None = None
         self._pending: set[Future[Any]] = set()
         self._waiting_since: float | None = None
-        self._closed = threading.Event()
-        self._client: Any = self._connect()
+        self._client: Any = None
+        self._closed = False
+        # All that touches Dask runs on this loop, which is ours so that a failed start can end it.
+        self._loop, self._closing = asyncio.new_event_loop(), asyncio.Event()
+        opened: Future[None] = Future()
+        self._thread = threading.Thread(
+            target=self._live, args=(opened,), name="cluster", daemon=True
+        )
+        self._thread.start()
         try:
-            self._look()
-            self._check_workers()
+            opened.result()
         except BaseException:
-            self._disconnect()
+            self.shutdown(cancel_futures=True)
             raise
-        self._watcher = threading.Thread(target=self._watch, name="cluster", daemon=True)
-        self._watcher.start()
 
     def submit(
         self,
@@ -92,38 +98,33 @@ class Cluster(Executor):
         **kwargs: _Arguments.kwargs,
     ) -> Future[_Result]:
         """Run a function that the workers can import. Cancelling it cannot stop it half way."""
-        if self._closed.is_set():
+        if self._closed:
             raise RuntimeError("cannot schedule new futures after shutdown")
         payload = _payload(fn, args, kwargs)
         outcome: Future[_Result] = Future()
         self._pending.add(outcome)
         outcome.add_done_callback(self._pending.discard)
-        try:
-            client = self._client
-            if client is None or client.status != "running":
-                raise self._lost()
-            running = asyncio.run_coroutine_threadsafe(
-                self._run(client, payload, outcome), client.loop.asyncio_loop
-            )
-        except (ExecutorError, RuntimeError):
-            _fail(outcome, self._lost())
-        else:
-            outcome.add_done_callback(lambda _: _cancel(running))
+        running = asyncio.run_coroutine_threadsafe(self._run(payload, outcome), self._loop)
+        outcome.add_done_callback(lambda _: _cancel(running))
         return outcome
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         """Disconnect, which cancels what is left after the wait. The cluster goes on running."""
         while wait and not cancel_futures and self._pending:
             time.sleep(0.05)
-        self._closed.set()
+        self._closed = True
         for outcome in self._pending.copy():
             outcome.cancel()
+        with suppress(RuntimeError):  # The loop has closed already.
+            self._loop.call_soon_threadsafe(self._closing.set)
         if wait:
-            self._watcher.join()
+            self._thread.join(2 * _CLOSE_S)
 
-    async def _run(self, client: Any, payload: bytes, outcome: Future[Any]) -> None:
-        task = None
+    async def _run(self, payload: bytes, outcome: Future[Any]) -> None:
+        client, task = self._client, None
         try:
+            if client is None or client.status != "running":
+                raise self._lost()
             task = client.submit(pickle.loads, payload, key=f"orbfuse-{uuid.uuid4().hex}")
             value = _opened(await task)
         except self._dask.KilledWorker:
@@ -142,31 +143,68 @@ class Cluster(Executor):
             if task is not None:
                 task.release()
 
-    def _connect(self) -> Any:
+    def _live(self, opened: Future[None]) -> None:
+        async def until_closed() -> None:
+            watching = asyncio.create_task(self._watch(opened))
+            await self._closing.wait()
+            watching.cancel()
+            await asyncio.wait([watching])
+            await self._disconnect()
+
+        with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
+            runner.run(until_closed())
+
+    async def _watch(self, opened: Future[None]) -> None:
         try:
-            return self._dask.Client(
-                self.address, timeout=_CONNECT_S, set_as_default=False, name="orbfuse"
-            )
+            await self._connect()
+            await self._look()
+            await self._check_workers()
+        except Exception as error:
+            opened.set_exception(error)
+            return
+        opened.set_result(None)
+        while True:
+            await asyncio.sleep(_LOOK_EVERY_S)
+            try:
+                if self._client is None:
+                    await self._connect()
+                await self._look()
+            except ExecutorError as error:
+                self.problem, self.threads = error.problem, 0
+                self._fail_pending(error.problem)
+                await self._disconnect()
+
+    async def _connect(self) -> None:
+        options = {"timeout": _CONNECT_S, "set_as_default": False, "name": "orbfuse"}
+        try:
+            self._client = self._dask.Client(self.address, asynchronous=True, **options)
+            async with asyncio.timeout(_ANSWER_S):
+                await self._client
         except Exception as error:  # Dask raises many kinds for a stranger, or for TLS.
             said = str(error.__cause__ or error).strip().partition("\n")[0].rpartition(": ")[2]
             cause = f"No Dask scheduler answers at {self.address} ({said or type(error).__name__})"
-            remedy = (
-                "Start `dask scheduler`, or check the address, Dask's version and its TLS files"
-            )
+            remedy = "Start `dask scheduler`, or check the address and Dask's version"
+            if self.address.lower().startswith("tls:"):
+                names = "CA_FILE, CLIENT__CERT and CLIENT__KEY"
+                remedy += f". TLS needs the variables DASK_DISTRIBUTED__COMM__TLS__{names}"
             raise ExecutorError("SCHEDULER_UNREACHABLE", cause, remedy) from None
 
-    def _disconnect(self) -> None:
+    async def _disconnect(self) -> None:
         client, self._client, self.threads = self._client, None, 0
         if client is not None:
-            with suppress(Exception):
-                client.close(timeout=2)
+            try:
+                with suppress(Exception):
+                    await client.close(timeout=_CLOSE_S)
+            finally:
+                client.status = "closed"  # Or its destructor would wait for a loop that has ended.
 
-    def _check_workers(self) -> None:
+    async def _check_workers(self) -> None:
         """Refuse an unfit worker now, rather than after the work that is done here first."""
         try:
-            answers = self._client.run(
-                pickle.loads, _payload(int, (), {}), on_error="return", callback_timeout=_ANSWER_S
-            )
+            async with asyncio.timeout(_ANSWER_S):
+                answers = await self._client.run(
+                    pickle.loads, _payload(int, (), {}), on_error="return"
+                )
         except OSError:  # Each task checks again.
             return
         for worker, answer in answers.items():
@@ -179,20 +217,9 @@ class Cluster(Executor):
             except _TaskError as failure:
                 raise failure.error from None
 
-    def _watch(self) -> None:
-        while not self._closed.wait(_LOOK_EVERY_S):
-            try:
-                self._client = self._client or self._connect()
-                self._look()
-            except ExecutorError as error:
-                self.problem, self.threads = error.problem, 0
-                self._fail_pending(error.problem)
-                self._disconnect()
-        self._disconnect()
-
-    def _look(self) -> None:
+    async def _look(self) -> None:
         """Count the workers' threads, and give up on tasks that have had none for too long."""
-        if (threads := self._count_threads()) is None:
+        if (threads := await self._count_threads()) is None:
             raise self._lost()
         cause = f"The Dask scheduler at {self.address} has no workers"
         idle = Problem(reason="NO_WORKERS", cause=cause, remedy="Start some with `dask worker`")
@@ -206,25 +233,20 @@ class Cluster(Executor):
         elif time.monotonic() - self._waiting_since > self._wait_s:
             self._fail_pending(idle)
 
-    def _count_threads(self) -> int | None:
+    async def _count_threads(self) -> int | None:
         """Ask the scheduler. Dask would go on trying one that is gone, so its state is watched."""
         client, deadline = self._client, time.monotonic() + _ANSWER_S
-
-        async def ask() -> int:
-            return sum((await client.nthreads()).values())
-
         if client.status != "running":
             return None
-        answer = asyncio.run_coroutine_threadsafe(ask(), client.loop.asyncio_loop)
-        while client.status == "running" and time.monotonic() < deadline:
-            with suppress(Exception):
-                return answer.result(0.1)
-            if answer.done() and (answer.cancelled() or answer.exception()):
-                break
-            if self._closed.is_set():
-                break
-        _cancel(answer)
-        return None
+        asking = asyncio.ensure_future(client.nthreads())
+        try:
+            while not asking.done() and client.status == "running" and time.monotonic() < deadline:
+                await asyncio.wait([asking], timeout=0.1)
+            if not asking.done() or asking.cancelled() or asking.exception():
+                return None
+            return sum(asking.result().values())
+        finally:
+            asking.cancel()
 
     def _fail_pending(self, problem: Problem) -> None:
         for outcome in self._pending.copy():
@@ -272,7 +294,8 @@ def _payload(function: Callable[..., Any], args: Any, kwargs: Any) -> bytes:
 def _run_here(expected: dict[str, str], task: bytes) -> bytes:
     """Run on a worker. Its name and arguments must outlast releases, so that those can be told."""
     if stamp() != expected:
-        return pickle.dumps(("unfit", stamp()), 5)
+        return pickle.dumps(("unfit", stamp() | {"host": socket.gethostname()}), 5)
+    mark = ON_A_CLUSTER.set(True)
     try:
         function, args, kwargs = pickle.loads(task)
         return pickle.dumps(("done", function(*args, **kwargs)), 5)
@@ -282,6 +305,8 @@ def _run_here(expected: dict[str, str], task: bytes) -> bytes:
             pickle.loads(packed := pickle.dumps(("raised", error), 5))
             return packed
         return pickle.dumps(("raised", RuntimeError(traceback.format_exc())), 5)
+    finally:
+        ON_A_CLUSTER.reset(mark)
 
 
 def _opened(answer: bytes, worker: str = "") -> Any:
@@ -298,7 +323,7 @@ def _opened(answer: bytes, worker: str = "") -> Any:
         if value.get("leap seconds") != stamp()["leap seconds"]:
             remedy += "; run `orbfuse data update` on every machine"
         cause = f"A Dask worker has {differences}"
-        raise _TaskError(ExecutorError("WORKER_DIFFERS", cause, remedy, worker))
+        raise _TaskError(ExecutorError("WORKER_DIFFERS", cause, remedy, worker or value["host"]))
     return value
 
 

@@ -5,6 +5,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from contextvars import ContextVar
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -23,6 +24,9 @@ _BATCHES_A_THREAD = 3
 _THREADS_ASSUMED = 20  # Of an executor that does not say.
 _MOST_DEATHS_IN_A_ROW = 5
 _ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+
+# True within a cluster's task, whose machine has its cores taken already.
+ON_A_CLUSTER = ContextVar("on_a_cluster", default=False)
 
 
 class ExecutorError(OrbfuseError):
@@ -112,6 +116,8 @@ class _LocalPool(Executor):
 def _worker_count() -> int:
     from loky import cpu_count
 
+    if ON_A_CLUSTER.get():
+        return 1
     text = os.environ.get("ORBFUSE_WORKERS", "").strip()
     if text and not (text.isdecimal() and int(text) > 0):
         raise OrbfuseError(
