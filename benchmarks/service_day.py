@@ -48,7 +48,7 @@ def measured(server, client, send):
     for job in client.jobs():
         if job.name not in known and job.HasField("end_time"):
             took = job.end_time.ToDatetime() - job.start_time.ToDatetime()
-            seconds["object" if job.object else "calibration"].append(took.total_seconds())
+            seconds["object" if job.object_id else "calibration"].append(took.total_seconds())
     for kind, times in seconds.items():
         figures[f"{kind}_jobs"] = {"count": len(times), "mean_s": round(np.mean(times), 3)}
     return figures

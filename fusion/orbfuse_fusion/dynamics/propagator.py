@@ -1,7 +1,7 @@
 """Numerical propagation of many states of one object at once."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -42,6 +42,8 @@ LONGEST_SPAN_DAYS = 3660
 # Unless it is set, the degree n is the lowest at which (R / perigee)^n falls under this.
 _FAINTEST_DEGREE = 1e-5
 _LEAST_DEGREE, _GREATEST_DEGREE = 8, 70
+# Fewer degrees than this save next to nothing.
+_LEAST_COARSE_DEGREE = 20
 # Unless it is set, drag acts on orbits whose perigee is lower than this.
 _DRAG_PERIGEE_M = 2000e3
 # The error allowed in a step, as a share of the error allowed in a day.
@@ -302,6 +304,16 @@ def lowest_radius_m(state: Floats, body: Body, span_s: float) -> float:
             motion_rad_s = np.sqrt(EARTH_GM_M3_S2 * inverse_axis**3)
             perigee_m -= (4 * push_m_s + drift_m_s2 * span_s) / motion_rad_s
     return float(perigee_m) if perigee_m > EARTH_RADIUS_M + 1e3 else EARTH_RADIUS_M + 1e3
+
+
+def coarsened(environment: Environment, state: Floats, error_m: float) -> Environment:
+    """Return an environment without the harmonics that move an orbit by less than this in a day."""
+    perigee_m = lowest_radius_m(state, _NO_BODY, 0.0)
+    needed = math.log(error_m / _RESOLVED_M) / math.log(EARTH_RADIUS_M / min(perigee_m, 1e9))
+    if (degree := math.ceil(max(needed, _LEAST_COARSE_DEGREE))) >= _degree(environment, perigee_m):
+        return environment
+    forces = environment.forces.model_copy(update={"gravity_degree": degree})
+    return replace(environment, forces=forces)
 
 
 def _degree(environment: Environment, perigee_m: float) -> int:

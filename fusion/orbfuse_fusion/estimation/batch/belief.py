@@ -10,6 +10,7 @@ from scipy.linalg import solve_triangular
 from orbfuse_fusion.arrays import Floats
 from orbfuse_fusion.dynamics.body import Body
 from orbfuse_fusion.dynamics.environment import Environment
+from orbfuse_fusion.dynamics.propagator import coarsened
 from orbfuse_fusion.dynamics.sgp4 import MeanElements, Sgp4Trajectory
 from orbfuse_fusion.errors import PropagationError
 from orbfuse_fusion.estimation.batch.arc import DRAG, ELEMENTS, RADIATION, Arc
@@ -24,6 +25,8 @@ _DENSITY_WANDER, _NOMINAL_DENSITY_WANDER, _DENSITY_MEMORY_NS = 0.15, 0.3, 86_400
 _MANOEUVRE_ERROR, _LEAST_MANOEUVRE_SIGMA_M_S = 0.03, 1e-4
 _LEAST_VARIANCE_M2 = 1e-6
 _NODES_A_REVOLUTION = 8
+# SGP4 itself is off by about this in a day.
+_SGP4_BLIND_M = 1000.0
 _ECCENTRIC = 0.2
 
 
@@ -101,6 +104,7 @@ def _following(
     chart = Chart(state)
     times = tai_ns + (1e9 * chart.period_s * np.linspace(-1, 1, 33)).astype(np.int64)
     span = int(times[0]), int(times[-1])
+    environment = coarsened(environment, state, _SGP4_BLIND_M)
     arc = Arc(environment, Body(), chart, tai_ns, span, BatchSettings(), rough=True)
     path = arc.fly(np.append(mean, np.zeros(arc.size - len(mean))), times)
     misses_m = (Sgp4Trajectory(elements, environment.earth).states(times) - path.states)[:, :3]

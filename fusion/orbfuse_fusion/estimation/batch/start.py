@@ -12,6 +12,9 @@ import numpy as np
 
 from orbfuse_fusion.arrays import Bools, Floats
 from orbfuse_fusion.dynamics.environment import Environment
+from orbfuse_fusion.dynamics.propagator import coarsened
+from orbfuse_fusion.earth.constants import EARTH_RADIUS_M
+from orbfuse_fusion.earth.time import DAY_NS
 from orbfuse_fusion.errors import PropagationError
 from orbfuse_fusion.estimation.batch.arc import ELEMENTS, Arc
 from orbfuse_fusion.estimation.batch.belief import Anchor, Belief, carry_prior, information_root
@@ -21,17 +24,21 @@ from orbfuse_fusion.estimation.batch.settings import BatchSettings
 from orbfuse_fusion.estimation.batch.step import triangular
 from orbfuse_fusion.estimation.batch.verdict import contradiction
 from orbfuse_fusion.estimation.bias_plan import BiasPlan
+from orbfuse_fusion.estimation.chart import Chart
 from orbfuse_fusion.estimation.inputs import Prior, Reference
 from orbfuse_fusion.measurements.geometry import Geometry
-from orbfuse_fusion.measurements.table import Measurements
+from orbfuse_fusion.measurements.table import Measurements, Observable
 
 # The orbit is fixed once its place a revolution later is known to this share of its size.
 _FIXED = 2e-5
 _FEWEST_TRACKS, _FEWEST_EQUATIONS = 3, 18
-_LONGEST_NS = 3 * 86_400 * 10**9
+_LONGEST_NS = 3 * DAY_NS
 _MOST_POINTS_OF_A_TRACK = 100
 # Residuals that grow by this factor as the arc grows mean a manoeuvre or a faulty pass.
 _BREAK = 3.0
+# A fit of a day leaves less than one part in this many of the drift from harmonics that it lacks.
+_ABSORBED = 20.0
+_LEAST_HEIGHT_M = 100e3
 
 
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False)
@@ -86,6 +93,11 @@ def safe_start(
         return _from_prior(anchor, len(table))
     data = _first_points(data, anchor.tai_ns)
     settings, span = BatchSettings(), (int(data.tai_ns.min()), int(data.tai_ns.max()))
+    if not share:
+        # A fit that only guides a filter need not be better than the measurements.
+        days = max((span[1] - span[0]) / DAY_NS, 1.0)
+        error_m = _ABSORBED / days * _finest_m(data, anchor.chart)
+        environment = coarsened(environment, anchor.chart.origin, error_m)
     arc = Arc(environment, prior.body, anchor.chart, anchor.tai_ns, span, settings, rough=True)
     belief = Belief(anchor, arc, plan.sigmas.flat[data.slots], 0.0)
     free = np.ones(len(belief.mean), dtype=np.bool_)
@@ -111,6 +123,18 @@ def _first_points(data: Observations, tai_ns: int) -> Observations:
     rank -= (np.cumsum(counts) - counts)[data.track]
     stride = -(-counts // _MOST_POINTS_OF_A_TRACK)
     return data.take((distance_ns <= reach_ns) & (rank % stride[data.track] == 0))
+
+
+def _finest_m(data: Observations, chart: Chart) -> float:
+    """Return the least displacement that any one point could show."""
+    table = data.table
+    height_m = max(chart.length_m * (1 - chart.eccentricity) - EARTH_RADIUS_M, _LEAST_HEIGHT_M)
+    # A displacement turns the line of sight, which changes a range rate far more than its speed.
+    crossing_s = height_m / float(np.linalg.norm(chart.origin[3:]))
+    is_range = table.observable == Observable.RANGE
+    lengths_m = table.sigma * np.select([table.is_angle, is_range], [height_m, 1.0], crossing_s)
+    reference_m = np.sqrt(np.abs(np.einsum("nii->ni", data.reference.covariance_m2)))
+    return max(float(np.append(lengths_m, reference_m).min()), 1e-3)
 
 
 def _fit_first(fitter: Fitter, data: Observations) -> Fit:
