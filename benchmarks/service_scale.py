@@ -139,8 +139,8 @@ def servers(folder, hours=24, seed=0, await_leases=True):
             stack.callback(lambda future=future: future.exception() or future.result().stop())
         first, second = (future.result() for future in starting)
         name = entries(first, "started")[0]["name"]
-        client = stack.enter_context(Client(second.address, retry_s=60))
-        watched = []
+        clients = {s: stack.enter_context(Client(s.address, retry_s=60)) for s in (first, second)}
+        client, watched = clients[second], []
         watcher = stack.enter_context(Client(second.address, retry_s=60))
         threading.Thread(target=watched.extend, args=(watcher.watch("0"),), daemon=True).start()
         support.prepare(client, files)
@@ -156,21 +156,20 @@ def servers(folder, hours=24, seed=0, await_leases=True):
                 sender.allowance.release(max(int(share * len(sender.pieces)), 1))
             time.sleep(chance.uniform(0.02, 0.1))
 
-        def nudge():
-            client.run_job(str(chance.randint(90_001, 90_006)))
-            time.sleep(chance.uniform(0, 0.5))
+        def nudge(server):
+            clients[server].run_job(str(chance.randint(90_001, 90_006)))
+            time.sleep(chance.uniform(0, 0.1))
 
         try:
             for mode in ("fast", "immediate"):
                 burst()
                 database.restart(mode)
-                with Client(first.address, retry_s=60) as other:
-                    other.wait()
+                clients[first].wait()
             burst()
-            busy = support.eventually(lambda: dask.busy_workers(cluster.address) or nudge())
+            busy = support.eventually(lambda: dask.busy_workers(cluster.address) or nudge(second))
             os.kill(busy[0], signal.SIGKILL)
             burst()
-            orphans = kill_while_it_holds_a_job(first, name, query, nudge)
+            orphans = kill_while_it_holds_a_job(first, name, query, lambda: nudge(first))
         finally:
             burst(1)
         for future in sending:

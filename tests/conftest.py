@@ -13,6 +13,8 @@ settings.load_profile("seeded")
 
 # Tables that `orbfuse data update` fetched on this account must not change a result.
 os.environ["ORBFUSE_TABLES"] = str(ROOT / "tests" / "no-tables")
+# Nor may a test reach a database of the user's.
+os.environ.pop("ORBFUSE_DATABASE", None)
 # The matrices are small, and the test processes already fill the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 

@@ -150,3 +150,9 @@ def test_a_push_imports_none_of_the_numerical_code():
         "print(*{'numba', 'scipy', 'sqlalchemy', 'orbfuse_server'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
+
+
+def test_help_shows_no_value_beside_a_flag(cli):
+    shown = cli("sensors", "import", "--help").stdout
+    assert "--shared" in shown
+    assert "bool" not in shown

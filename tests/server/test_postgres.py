@@ -12,6 +12,7 @@ from sqlalchemy import select
 from benchmarks import service_scale
 from orbfuse.client import Client
 from orbfuse_ccsds import OrbfuseError
+from orbfuse_server.server import Server
 from orbfuse_server.store import presence, schema
 from orbfuse_server.store.database import DATABASE_FILE, Store, set_counter
 from orbfuse_server.store.postgres import Postgres
@@ -61,6 +62,7 @@ def test_two_servers_lose_nothing_through_restarts_and_kills(tmp_path):
         ("postgresql://me:1/hush@127.0.0.1:{port}/x", "DATABASE_URL_INVALID"),
         ("postgresql://me:%zzhush@127.0.0.1:{port}/x", "DATABASE_URL_INVALID"),
         ("postgresql://me:%ffhush@127.0.0.1:{port}/x", "DATABASE_URL_INVALID"),
+        ("postgresql://127.0.0.1:{port}?password=hush@127.0.0.1", "DATABASE_URL_INVALID"),
         ("postgresql://127.0.0.1:hush/x", "DATABASE_URL_INVALID"),
         ("postgresql://me:hush@127.0.0.1:{port}/x?colour=red", "DATABASE_URL_INVALID"),
         ("postgresql://me:hush@127.0.0.1:{port}/x?sslmode=maybe", "DATABASE_URL_INVALID"),
@@ -78,6 +80,14 @@ def test_a_bad_url_is_refused_without_its_password(postgres, url, reason):
     assert error.problem.reason == reason, error
     assert "hush" not in str(error)
     assert postgres.password not in str(error)
+
+
+def test_a_url_is_not_taken_for_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(OrbfuseError, match="Give it with --database") as caught:
+        Server("postgresql://me:hush@127.0.0.1/x", listen="127.0.0.1:0")
+    assert "hush" not in str(caught.value)
+    assert not list(tmp_path.iterdir())
 
 
 def test_libpq_s_own_forms_work(postgres, monkeypatch, tmp_path):

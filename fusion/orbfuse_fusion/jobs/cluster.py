@@ -105,7 +105,7 @@ class Cluster(Executor):
         self._pending.add(outcome)
         outcome.add_done_callback(self._pending.discard)
         running = asyncio.run_coroutine_threadsafe(self._run(payload, outcome), self._loop)
-        outcome.add_done_callback(lambda _: _cancel(running))
+        outcome.add_done_callback(lambda _: _let_go(outcome, running))
         return outcome
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
@@ -337,6 +337,8 @@ def _fail(outcome: Future[Any], error: BaseException) -> None:
         outcome.set_exception(error)
 
 
-def _cancel(running: Future[Any]) -> None:
+def _let_go(outcome: Future[Any], running: Future[Any]) -> None:
+    if outcome.cancelled():
+        outcome.set_running_or_notify_cancel()  # Only this wakes those who `wait` for it.
     with suppress(RuntimeError):  # Its loop may have closed.
         running.cancel()

@@ -28,6 +28,7 @@ from orbfuse_server.store.schema import checkpoints, objects
 # How often a job is tried, by why it failed. For any other reason, once.
 _TRIES = {"WORKER_DIED": 3, "INTERNAL": 2}
 _HINDERED_PAUSE_S = 2.0
+_LONGEST_START_S = 600.0
 # The calibration rests this many times as long as it ran, which leaves the workers to new tracks.
 _REST = 10
 _Result = TypeVar("_Result")
@@ -155,7 +156,8 @@ class Lane:
         worker = self._ready_worker(claim)
         if isinstance(worker, LocalWorker):
             worker.progress.value = 0
-        outcomes = iter(self._await(claim, worker.submit(run_tasks, wanted)))
+        limit_s = self._hub.settings.service.job_timeout_s
+        outcomes = iter(self._await(claim, worker.submit(run_tasks, wanted), limit_s))
         return [next(outcomes) if task else Outcome() for task in tasks]
 
     def _ready_worker(self, claim: Claim) -> Executor:
@@ -164,7 +166,7 @@ class Lane:
         if self.worker is None:
             try:
                 self.worker = self._workers()
-                self._await(claim, self.worker.submit(get_ready))
+                self._await(claim, self.worker.submit(get_ready), _LONGEST_START_S)
             except AbandonedError:
                 raise
             except Exception as error:
@@ -174,9 +176,9 @@ class Lane:
                 raise ExecutorError("WORKER_UNFIT", cause, remedy) from error
         return self.worker
 
-    def _await(self, claim: Claim, future: Future[_Result]) -> _Result:
+    def _await(self, claim: Claim, future: Future[_Result], limit_s: float) -> _Result:
         """Return the result of some work, unless it should stop first."""
-        limit_s, began = self._hub.settings.service.job_timeout_s, time.monotonic()
+        began = time.monotonic()
         try:
             while wait([future], timeout=0.1).not_done:
                 if claim.lost or self._hub.stopping.is_set():

@@ -29,6 +29,10 @@ def copy_store(
     """
     with source.read() as reading, target.write() as writing:
         _check_vacant(writing, target.backend.name)
+        if writing.dialect.name == "postgresql":
+            # Counting a large table takes long, and no server is waiting for its turn.
+            writing.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = 0")
+            writing.exec_driver_sql("SET LOCAL statement_timeout = 0")
         writing.execute(delete(counters))
         counts = {table.name: _count(reading, table) for table in metadata.sorted_tables}
         done, total = 0, sum(counts.values())

@@ -1,5 +1,6 @@
 """The data folder: where the store lies, and which server has it."""
 
+import re
 import secrets
 import sqlite3
 from collections.abc import Iterator
@@ -15,6 +16,7 @@ def open_store(
     folder: Path, lock_timeout_s: float = 10.0, *, create: bool = True, upgrade: bool = True
 ) -> Store:
     """Open a folder's store. A new one can be read by its owner alone."""
+    _check_is_no_url(folder)
     file = folder / DATABASE_FILE
     if not file.exists():
         if not create:
@@ -37,6 +39,7 @@ def occupy(folder: Path) -> Iterator[str]:
     The name outlasts a crash, so a restarted server takes its jobs back at once. The lock is
     SQLite's, which works on every system and ends with the process.
     """
+    _check_is_no_url(folder)
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     try:
         lock = sqlite3.connect(folder / "server.lock", timeout=1, check_same_thread=False)
@@ -55,6 +58,13 @@ def occupy(folder: Path) -> Iterator[str]:
         except sqlite3.Error as error:
             raise _unusable(folder, error) from error
         yield name
+
+
+def _check_is_no_url(folder: Path) -> None:
+    """Catch --data typed for --database, which would name a folder after a password."""
+    if re.match(r"postgres(ql)?(\+\w+)?:", str(folder), re.IGNORECASE):
+        cause, remedy = "The folder's name is a database's URL", "Give it with --database"
+        raise RefusalError(Code.INVALID_ARGUMENT, "FOLDER_IS_URL", cause, remedy)
 
 
 def _unusable(folder: Path, error: sqlite3.Error) -> RefusalError:

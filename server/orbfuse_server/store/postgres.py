@@ -187,7 +187,7 @@ def _parse(url: str) -> dict[str, Any]:
         cause, remedy = "PostgreSQL needs psycopg", "Install the extra: pip install '.[scale]'"
         raise OrbfuseError("EXTRA_MISSING", cause, remedy) from None
     # libpq would take part of such a password for a host or a name, and quote it in its errors.
-    if re.search(r"[@/].*@", rest, re.DOTALL):
+    if re.search(r"([@/]|\?.*=).*@", rest, re.DOTALL):
         raise _invalid("The database's URL has an @ or a / out of place")
     try:
         given = conninfo_to_dict(f"postgresql://{rest}")
