@@ -1,6 +1,7 @@
 """An orbit as a function of the parameters that a batch fit estimates."""
 
 import dataclasses
+from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
@@ -112,6 +113,18 @@ class Arc:
             drag = parameters[DRAG] + parameters[self._drag_piece(tai_ns)]
             body = dataclasses.replace(body, drag_m2_kg=max(float(drag), 0.0))
         return body
+
+    def turns(self, parameters: Floats, until_tai_ns: int) -> dict[int, Floats]:
+        """Return by time, from the anchor on, the jumps of state, CrA/m and CdA/m, shape (8,)."""
+        jumps: defaultdict[int, Floats] = defaultdict(lambda: np.zeros(8))
+        starts, held = self.drag_edges_tai_ns[:-1].tolist(), 0.0
+        for tai_ns, departure in zip(starts, parameters[self.drag_pieces], strict=True):
+            jumps[max(tai_ns, self.anchor_tai_ns)][DRAG] += departure - held
+            held = departure
+        kicks = parameters[self.kicks].reshape(-1, 3)
+        for tai_ns, kick in zip(self._kick_tai_ns.tolist(), kicks, strict=True):
+            jumps[tai_ns][3:6] += kick
+        return {t: jump for t, jump in jumps.items() if self.anchor_tai_ns <= t < until_tai_ns}
 
     def _drag_piece(self, tai_ns: int) -> int:
         """Return the parameter that holds CdA/m's departure just before a time."""

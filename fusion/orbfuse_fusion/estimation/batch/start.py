@@ -6,7 +6,8 @@ apart from that a belief to start from, in which those measurements count for li
 """
 
 import dataclasses
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -53,6 +54,7 @@ class Start:
         reason: In plain words, what was contradicted or why the fit failed.
         outliers: The rows of the table that the fit rejected.
         last_tai_ns: The last measurement that was used.
+        turns: By time, what to add to ``fitted``, as it is flown on, to stay on the fit's orbit.
     """
 
     mean: Floats
@@ -64,6 +66,7 @@ class Start:
     reason: str = ""
     outliers: Bools
     last_tai_ns: int
+    turns: Mapping[int, Floats] = field(default_factory=dict)
 
 
 def safe_start(
@@ -184,6 +187,7 @@ def _tempered(fitter: Fitter, fit: Fit, prior: Prior, table_rows: int, share: fl
         reason=contradiction(prior, fitter.arc, fit),
         outliers=np.isin(np.arange(table_rows), fit.data.origin[~fit.weights.used]),
         last_tai_ns=int(fit.data.tai_ns.max()),
+        turns=fitter.arc.turns(parameters, int(fit.data.tai_ns.max())),
     )
 
 

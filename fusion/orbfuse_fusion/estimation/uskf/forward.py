@@ -222,6 +222,8 @@ class Run:
         motion, tape, start = progress.member.motion, self.tape, progress.start
         block, guided = slice(start, start + BLOCK), tai_ns <= progress.guided_tai_ns
         centre = progress.guide if guided else self.mean[block].copy()
+        if guided and progress.tai_ns in (turns := progress.member.beginning.turns):
+            centre = centre + turns[progress.tai_ns]
         times = leg_times(progress.nodes, progress.tai_ns, tai_ns)
         narrowed = motion.draw(centre, self.covariance, start, guided)
         try:

@@ -1,7 +1,7 @@
 """The objects that one filter runs over, each ready to start."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -36,6 +36,7 @@ class Beginning:
         covariance: Shape (8, 8).
         guide: A state near the truth. Until ``guided_tai_ns`` the filter linearises about its
             orbit instead of its own estimate, but it learns nothing from it.
+        turns: By time, the changes of drag and the corrections to burns on the guide's way.
         contradiction: Why the prior had to be widened, if it had.
         failure: Why no guide was found, if none was.
     """
@@ -45,6 +46,7 @@ class Beginning:
     covariance: Floats
     guide: Floats
     guided_tai_ns: int = EVER
+    turns: Mapping[int, Floats] = field(default_factory=dict)
     contradiction: str = ""
     failure: str = ""
 
@@ -211,6 +213,7 @@ def _begin(
         covariance=start.covariance,
         guide=start.fitted,
         guided_tai_ns=start.last_tai_ns if start.converged else EVER,
+        turns=start.turns,
         contradiction=start.reason if start.contradicted else "",
         failure="" if start.converged else start.reason,
     )

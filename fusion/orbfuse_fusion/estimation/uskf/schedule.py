@@ -40,10 +40,12 @@ def _steps(group: Group, place: int, member: Member) -> Ints:
     points = member.reference.tai_ns if member.reference else np.empty(0, dtype=np.int64)
     measured = group.geometry.tai_ns[member.rows]
     times = np.unique(np.concatenate([[member.beginning.tai_ns], points, measured]))
+    turns = np.array([t for t in member.beginning.turns if times[0] < t < times[-1]], np.int64)
+    times = np.union1d(times, turns)
     leg_ns = member.motion.leg_ns
     gaps = np.flatnonzero(np.diff(times) > leg_ns)
     rests = [np.arange(times[gap] + leg_ns, times[gap + 1], leg_ns) for gap in gaps]
-    idle = np.concatenate([[member.beginning.tai_ns], *rests])
+    idle = np.concatenate([[member.beginning.tai_ns], turns, *rests])
     steps = np.full((4, len(idle) + len(points) + len(measured)), -1)
     steps[0], steps[1] = np.concatenate([idle, points, measured]), place
     steps[2, len(idle) + len(points) :] = member.rows

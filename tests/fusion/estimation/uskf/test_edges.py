@@ -109,3 +109,35 @@ def test_drift_for_a_sensor_that_does_not_exist_is_warned_of(simulation):
     result = fused(simulation, filter={"drift": {"a": {"time_bias_s": 1}}})
 
     assert "SENSOR_UNKNOWN" in {warning.reason for warning in result.warnings}
+
+
+def sparse_radar_day(plan, seed, **more):
+    sites = ({"latitude_deg": 35 * (-1) ** n, "longitude_deg": 60 * n} for n in range(6))
+    radars = [networks.radar(f"R{n}", site, step_s=10, track_s=60) for n, site in enumerate(sites)]
+    return networks.run([plan | {"most_tracks": 4}], radars, 24, seed=seed, **more)
+
+
+def assert_fits_and_holds_the_truth(simulation):
+    result = fused(simulation, forces=simulation.campaign.environment.forces)
+    found, residuals = result.objects["1"], result.residuals
+    assert found.status == "converged"
+    assert np.nanmax(np.abs(residuals.after / residuals.measurements.sigma[:, None])) < 5
+    assert errors(simulation, result, "1", [found.orbit.epoch_index])[1][0] < INSIDE
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_first_tracks_are_followed_across_a_planned_burn_that_missed(seed):
+    burn = {"at_hours": 8, "delta_v_rtn_m_s": [0, 20.8, 0]}
+    simulation = sparse_radar_day(networks.orbit("1", 7500, 60, manoeuvres=[burn]), seed)
+    planned = Manoeuvre(start_tai_ns=at_hours(8), delta_v_m_s=(0, 20.0, 0), axes="RTN")
+    body = replace(simulation.campaign.priors["1"].body, manoeuvres=(planned,))
+
+    assert_fits_and_holds_the_truth(with_prior(simulation, body=body))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_first_tracks_are_followed_through_drag_that_changes(seed):
+    grazing = networks.orbit("1", 8350, 55, eccentricity=0.2225, drag_m2_kg=0.01)
+    truth = {"forces": {"atmosphere": "nrlmsise-00"}, "prediction_hours": 0}
+
+    assert_fits_and_holds_the_truth(sparse_radar_day(grazing, seed, truth=truth))
