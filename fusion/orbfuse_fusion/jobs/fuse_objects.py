@@ -18,6 +18,8 @@ from orbfuse_fusion.trust.repair import Settled
 _SUSPECT_REJECTED_SHARE = 1 / 3
 # Less tracking than this after a burn could as well be of another object.
 _CONFIRMING_NS = 3600 * 10**9
+# With fewer passes than this, one burn fits as well as a steady force.
+_CONFIRMING_PASSES, _BETWEEN_PASSES_NS = 5, 1800 * 10**9
 _SEARCH_POINTS = 600
 
 
@@ -52,7 +54,8 @@ class ObjectAccount:
                 **({"manoeuvres": manoeuvres} if manoeuvres else {}),
             },
         )
-        return result, [*self._warnings(orbit, manoeuvres), *member.motion.propagator.warnings()]
+        doubts = self._warnings(orbit, manoeuvres, status)
+        return result, [*doubts, *member.motion.propagator.warnings()]
 
     def _coefficients(self) -> dict[str, object]:
         smoothed, last = self._solution.smoothed, self._steps[-1]
@@ -97,6 +100,9 @@ class ObjectAccount:
             return "suspect", "Its manoeuvre rests on one short track, which may be mislabelled"
         if member.beginning.failure:
             return "suspect", member.beginning.failure
+        gaps = np.sum(np.diff(table.tai_ns[rows[is_used[rows]]]) > _BETWEEN_PASSES_NS)
+        if member.beginning.doubt and gaps + 1 < _CONFIRMING_PASSES:
+            return "suspect", member.beginning.doubt
         return "converged", ""
 
     def _confirms(self, rows: Ints) -> bool:
@@ -138,12 +144,16 @@ class ObjectAccount:
         }
 
     def _warnings(
-        self, orbit: OrbitEstimate, manoeuvres: list[dict[str, object]]
+        self, orbit: OrbitEstimate, manoeuvres: list[dict[str, object]], status: Status
     ) -> Iterator[Problem]:
         member, name = self._member, self._member.id
         if member.beginning.contradiction:
             cause = f"{name}: {member.beginning.contradiction}"
             yield Problem(reason="PRIOR_CONTRADICTED", cause=cause, source=member.prior.source)
+        if member.beginning.doubt and status == "converged":
+            remedy = "If it is that light, give its area and mass"
+            cause = f"{name}: {member.beginning.doubt}"
+            yield Problem(reason="COEFFICIENT_LARGE", cause=cause, remedy=remedy)
         for found in manoeuvres:
             size = f" by about {found['delta_v_m_s']:.2g} m/s" if "delta_v_m_s" in found else ""
             cause = f"{name} manoeuvred{size} between {found['after']} and {found['before']}"

@@ -60,6 +60,7 @@ class Fitter:
     belief: Belief
     free: Bools
     settings: BatchSettings
+    widen_coefficients: bool = True
 
     def linearise(self, data: Observations, parameters: Floats) -> Equations:
         """Propagate, and return the equations."""
@@ -142,6 +143,7 @@ class Fitter:
                 self.free,
                 self.settings.rejection_sigmas,
                 chart.period_s,
+                self.widen_coefficients,
             )
             step = problem.soft_step() if widening is None else problem.hard_step(widening)
             widening = step.widening if is_hard else None

@@ -17,7 +17,7 @@ from orbfuse_fusion.dynamics.propagator import coarsened
 from orbfuse_fusion.earth.constants import EARTH_RADIUS_M
 from orbfuse_fusion.earth.time import DAY_NS
 from orbfuse_fusion.errors import PropagationError
-from orbfuse_fusion.estimation.batch.arc import ELEMENTS, Arc
+from orbfuse_fusion.estimation.batch.arc import DRAG, ELEMENTS, RADIATION, Arc
 from orbfuse_fusion.estimation.batch.belief import Anchor, Belief, carry_prior, information_root
 from orbfuse_fusion.estimation.batch.fit import Fit, Fitter
 from orbfuse_fusion.estimation.batch.observations import Observations, bias_slots
@@ -40,6 +40,8 @@ _BREAK = 3.0
 # A fit of a day leaves less than one part in this many of the drift from harmonics that it lacks.
 _ABSORBED = 20.0
 _LEAST_HEIGHT_M = 100e3
+# So far from its prior, a coefficient under zero is a burn, and one above zero may be.
+_NEGATIVE_SIGMAS, _STRAINED_SIGMAS = 3.0, 20.0
 
 
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False)
@@ -52,6 +54,7 @@ class Start:
         contradicted: The data contradict the prior's orbit, which has been widened.
         converged: If not, all four are the prior's.
         reason: In plain words, what was contradicted or why the fit failed.
+        doubt: Why a burn may hide in the fit, until more tracks bear it out.
         outliers: The rows of the table that the fit rejected.
         last_tai_ns: The last measurement that was used.
         turns: By time, what to add to ``fitted``, as it is flown on, to stay on the fit's orbit.
@@ -64,6 +67,7 @@ class Start:
     contradicted: bool = False
     converged: bool = True
     reason: str = ""
+    doubt: str = ""
     outliers: Bools
     last_tai_ns: int
     turns: Mapping[int, Floats] = field(default_factory=dict)
@@ -107,6 +111,11 @@ def safe_start(
     fitter = Fitter(arc=arc, belief=belief, free=free, settings=settings)
     try:
         fit = _fit_first(fitter, data)
+        values, strains = _coefficients(fitter, fit)
+        if ((values < 0) & (strains < -_NEGATIVE_SIGMAS)).any():
+            # That is a burn. With the coefficients held, it is left for the filter to find.
+            fitter = dataclasses.replace(fitter, widen_coefficients=False)
+            fit = _fit_first(fitter, data)
     except PropagationError as error:
         return _from_prior(anchor, len(table), error.problem.cause)
     if fit.failure:
@@ -163,6 +172,25 @@ def _is_checked(fit: Fit) -> bool:
     return bool(has_spare and not fit.failure and fit.data.track.max() + 1 >= _FEWEST_TRACKS)
 
 
+def _coefficients(fitter: Fitter, fit: Fit) -> tuple[Floats, Floats]:
+    """Return CrA/m and each piece's CdA/m, and by how many sigmas they lie above their priors."""
+    belief, pieces = fitter.belief, fit.parameters[fitter.arc.drag_pieces]
+    places = [RADIATION, *[DRAG] * len(pieces)]
+    values = fit.parameters[places] + np.append(0.0, pieces)
+    sigmas = np.sqrt(np.diag(belief.covariance(belief.mean)))[places]
+    return values, (values - belief.mean[places]) / sigmas
+
+
+def _doubt(fitter: Fitter, fit: Fit) -> str:
+    values, strains = _coefficients(fitter, fit)
+    if strains[worst := int(strains.argmax())] < _STRAINED_SIGMAS:
+        return ""
+    return (
+        f"Its first tracks need a {'CdA/m' if worst else 'CrA/m'} of {values[worst]:.2g} m²/kg: "
+        "it is much lighter than its prior says, or it has manoeuvred"
+    )
+
+
 def _tempered(fitter: Fitter, fit: Fit, prior: Prior, table_rows: int, share: float) -> Start:
     """Solve again with the data, and the priors of the nuisance parameters, at a low weight."""
     size, parameters = len(fit.parameters), fit.parameters
@@ -185,6 +213,7 @@ def _tempered(fitter: Fitter, fit: Fit, prior: Prior, table_rows: int, share: fl
         fitted_covariance=mapping @ fitter.covariance(fit)[:8, :8] @ mapping.T,
         contradicted=bool(fit.widening[2]),
         reason=contradiction(prior, fitter.arc, fit),
+        doubt=_doubt(fitter, fit),
         outliers=np.isin(np.arange(table_rows), fit.data.origin[~fit.weights.used]),
         last_tai_ns=int(fit.data.tai_ns.max()),
         turns=fitter.arc.turns(parameters, int(fit.data.tai_ns.max())),

@@ -49,6 +49,7 @@ class LinearProblem:
         free: Bools,
         rejection_sigmas: float,
         period_s: float,
+        widen_coefficients: bool = True,
     ) -> None:
         self._data, self._belief, self._parameters, self._free = data, belief, parameters, free
         self._residuals, self._design = equations.residuals, equations.design[:, free]
@@ -57,7 +58,8 @@ class LinearProblem:
         self._sigmas = rejection_sigmas
         # Unless it is seen all round the orbit, a strong steady force is more likely a burn.
         goes_round = np.ptp(data.tai_ns) > _FEWEST_REVOLUTIONS * period_s * 1e9
-        self._widest = _WIDEST * [goes_round, goes_round, True]
+        is_open = widen_coefficients and goes_round
+        self._widest = _WIDEST * [is_open, is_open, True]
         self._priors: dict[bytes, Floats] = {}
 
     def soft_step(self) -> Step:

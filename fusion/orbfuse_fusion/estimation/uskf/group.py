@@ -38,6 +38,7 @@ class Beginning:
             orbit instead of its own estimate, but it learns nothing from it.
         turns: By time, the changes of drag and the corrections to burns on the guide's way.
         contradiction: Why the prior had to be widened, if it had.
+        doubt: Why a burn may hide in the guide.
         failure: Why no guide was found, if none was.
     """
 
@@ -48,6 +49,7 @@ class Beginning:
     guided_tai_ns: int = EVER
     turns: Mapping[int, Floats] = field(default_factory=dict)
     contradiction: str = ""
+    doubt: str = ""
     failure: str = ""
 
 
@@ -215,6 +217,7 @@ def _begin(
         guided_tai_ns=start.last_tai_ns if start.converged else EVER,
         turns=start.turns,
         contradiction=start.reason if start.contradicted else "",
+        doubt=start.doubt,
         failure="" if start.converged else start.reason,
     )
     return beginning, doubted

@@ -141,3 +141,20 @@ def test_the_first_tracks_are_followed_through_drag_that_changes(seed):
     truth = {"forces": {"atmosphere": "nrlmsise-00"}, "prediction_hours": 0}
 
     assert_fits_and_holds_the_truth(sparse_radar_day(grazing, seed, truth=truth))
+
+
+@pytest.mark.parametrize("along_m_s", [0.2, -0.2])
+def test_a_burn_between_few_passes_does_not_pass_for_drag(along_m_s):
+    burn = {"at_hours": 11, "delta_v_rtn_m_s": [0, along_m_s, 0]}
+    outcomes = []
+    for seed in range(6):
+        plan = networks.orbit("1", 7100, 98, 60 * seed, manoeuvres=[burn], prior={"format": "tle"})
+        simulation = sparse_radar_day(plan, seed)
+        result = fused(simulation, forces=simulation.campaign.environment.forces)
+        found, reasons = result.objects["1"], {warning.reason for warning in result.warnings}
+        is_flagged = found.status == "suspect" or "COEFFICIENT_LARGE" in reasons
+        outcomes.append((is_flagged, found.details["drag_m2_kg"]))
+
+    # The truth is 0.022 m²/kg. Taking the burn for drag needs over 5, of either sign.
+    assert all(is_flagged or abs(drag) < 1 for is_flagged, drag in outcomes)
+    assert min(drag for _, drag in outcomes) > -0.1
