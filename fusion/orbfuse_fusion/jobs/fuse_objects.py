@@ -85,17 +85,8 @@ class ObjectAccount:
             return "suspect", f"{rejected} of its {len(rows)} measurements do not fit one orbit"
         since = self._burns[-1].last_tai_ns if self._burns else NEVER
         after = rows[self._run.group.geometry.tai_ns[rows] >= since]
-        # Angles that fit do not vouch for a range that does not, so each observable is asked.
-        latest = rows[::-1][np.unique(table.observable[rows[::-1]], return_index=True)[1]]
-        for row in latest.tolist():
-            same = (table.track[rows] == table.track[row]) & (
-                table.observable[rows] == table.observable[row]
-            )
-            if same.sum() > 1 and not is_used[rows[same]].any():
-                return (
-                    "suspect",
-                    "Its latest track does not fit: it has manoeuvred, or is mislabelled",
-                )
+        if any(len(last) > 1 and not is_used[last].any() for last in self._latest(rows)):
+            return "suspect", "Its latest track does not fit: it has manoeuvred, or is mislabelled"
         if self._burns and not self._confirms(after[is_used[after]]):
             return "suspect", "Its manoeuvre rests on one short track, which may be mislabelled"
         if member.beginning.failure:
@@ -104,6 +95,18 @@ class ObjectAccount:
         if member.beginning.doubt and gaps + 1 < _CONFIRMING_PASSES:
             return "suspect", member.beginning.doubt
         return "converged", ""
+
+    def _latest(self, rows: Ints) -> Iterator[Ints]:
+        """Yield the rows of the latest pass, and of each observable's latest track.
+
+        Angles that fit do not vouch for a range that does not.
+        """
+        table = self._table
+        gaps = np.flatnonzero(np.diff(table.tai_ns[rows]) > _BETWEEN_PASSES_NS)
+        yield rows[gaps.max(initial=-1) + 1 :]
+        for observable in np.unique(table.observable[rows]):
+            own = rows[table.observable[rows] == observable]
+            yield own[table.track[own] == table.track[own[-1]]]
 
     def _confirms(self, rows: Ints) -> bool:
         tracks, times = self._table.track[rows], self._table.tai_ns[rows]

@@ -158,3 +158,15 @@ def test_a_burn_between_few_passes_does_not_pass_for_drag(along_m_s):
     # The truth is 0.022 m²/kg. Taking the burn for drag needs over 5, of either sign.
     assert all(is_flagged or abs(drag) < 1 for is_flagged, drag in outcomes)
     assert min(drag for _, drag in outcomes) > -0.1
+
+
+def test_a_last_pass_of_one_epoch_that_does_not_fit_is_not_passed_over():
+    simulation = sparse_radar_day(networks.orbit("1", 7500, 60), 0)
+    table = simulation.campaign.measurements
+    last = table.tai_ns == table.tai_ns.max()
+    kept = last | (table.tai_ns < table.tai_ns.max() - 1800 * 10**9)
+    spoilt = replace(table, value=table.value + 3000 * last[:, None] * table.sigma[:, None])
+
+    found = fused(changed(simulation, measurements=spoilt.take(kept))).objects["1"]
+
+    assert found.status == "suspect"
