@@ -213,3 +213,10 @@ def test_a_name_is_only_a_name(folder, caplog, name):
     lines = "\n".join(map(JsonFormatter().format, caplog.records)).splitlines()
     assert len(lines) == len(caplog.records)
     assert any(name in json.loads(line).get("text", "") for line in lines)
+
+
+def test_a_worker_computes_on_one_thread(monkeypatch):
+    monkeypatch.delenv("OPENBLAS_NUM_THREADS", raising=False)
+
+    with LocalWorker() as worker:
+        assert worker.submit(os.getenv, "OPENBLAS_NUM_THREADS").result() == "1"

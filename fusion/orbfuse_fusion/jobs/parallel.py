@@ -23,7 +23,7 @@ _LEAST_BATCHES = 256
 _BATCHES_A_THREAD = 3
 _THREADS_ASSUMED = 20  # Of an executor that does not say.
 _MOST_DEATHS_IN_A_ROW = 5
-_ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 
 # True within a cluster's task, whose machine has its cores taken already.
 ON_A_CLUSTER = ContextVar("on_a_cluster", default=False)
@@ -109,7 +109,7 @@ class _LocalPool(Executor):
         # Unlike the standard pool, loky neither forks threads nor reruns the user's script.
         from loky import ProcessPoolExecutor
 
-        pool: Executor = ProcessPoolExecutor(self.threads, env=_ONE_THREAD)
+        pool: Executor = ProcessPoolExecutor(self.threads, env=ONE_THREAD)
         return pool
 
 

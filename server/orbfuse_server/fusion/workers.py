@@ -10,6 +10,8 @@ from ctypes import c_double
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from orbfuse_fusion.jobs.parallel import ONE_THREAD
+
 if TYPE_CHECKING:
     from orbfuse_server.fusion.tasks import Outcome, Task
 
@@ -23,6 +25,10 @@ class LocalWorker(ProcessPoolExecutor):
     """One process, so that its death or its cancellation touches one job alone."""
 
     def __init__(self) -> None:
+        # The process inherits these. With a thread for each core, each worker's BLAS would spin on
+        # all of them and double the cost of a job.
+        for name, value in ONE_THREAD.items():
+            os.environ.setdefault(name, value)
         # gRPC's threads do not survive a fork.
         context = multiprocessing.get_context("spawn")
         self.progress = context.RawValue(c_double)
