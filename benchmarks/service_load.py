@@ -81,21 +81,26 @@ def cpu_s(pid):
     return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
+def stream(server, batches):
+    """Return the seconds that storing them took, and the server's CPU seconds."""
+
+    def send(number):
+        with Client(server.address) as own, own.stream(str(number), window=4) as opened:
+            for batch in batches[number::CLIENTS]:
+                opened.send(batch)
+
+    began, used_s = time.monotonic(), cpu_s(server.process.pid)
+    with ThreadPoolExecutor(CLIENTS) as threads:
+        list(threads.map(send, range(CLIENTS)))
+    return time.monotonic() - began, cpu_s(server.process.pid) - used_s
+
+
 def throughput(server, client, _):
     files = catalogue(100, 12, 0.1, BATCH * 0.1, 8)
     support.prepare(client, files)
     client.wait()
     batches = [support.as_batch(segment) for segment in support.segments_of(files)]
-
-    def send(number):
-        with Client(server.address) as own, own.stream(str(number), window=4) as stream:
-            for batch in batches[number::CLIENTS]:
-                stream.send(batch)
-
-    began, used_s = time.monotonic(), cpu_s(server.process.pid)
-    with ThreadPoolExecutor(CLIENTS) as threads:
-        list(threads.map(send, range(CLIENTS)))
-    elapsed_s, used_s = time.monotonic() - began, cpu_s(server.process.pid) - used_s
+    elapsed_s, used_s = stream(server, batches)
     count = client.status().measurement_count
     assert count == sum(len(batch.measurements) for batch in batches)
     return {
@@ -145,13 +150,13 @@ def latency(server, client, arguments):
     threading.Thread(target=watch, daemon=True).start()
     chance, due = random.Random(1), time.monotonic()
     began, ends = due, due + 60 * arguments.minutes
-    with client.stream("live") as stream:
+    with client.stream("live") as live:
         for batch in later_tracks(segments[len(history) :]):
             if (due := due + chance.expovariate(arguments.tracks_per_s)) > ends:
                 break
             time.sleep(max(due - time.monotonic(), 0))
             now = time.monotonic()
-            sent[stream.send(batch)[0].message.name] = now
+            sent[live.send(batch)[0].message.name] = now
             sizes = [resident_mib(pid) for pid in processes(server.process.pid)]
             memory.append((now - began, sizes[0], sum(sizes[1:]), os.getloadavg()[0]))
     while not published.keys() >= sent.keys() and time.monotonic() < ends + 120:

@@ -13,13 +13,12 @@ import argparse
 import json
 import tempfile
 import time
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 
 from sqlalchemy import text
 
-from benchmarks.service_load import CLIENTS, catalogue, cpu_s, later_tracks
+from benchmarks.service_load import catalogue, cpu_s, later_tracks, stream
 from orbfuse.client import Client
 from orbfuse_server.store.database import Store
 from orbfuse_server.store.folder import open_store
@@ -45,20 +44,6 @@ def sizes(store):
             found = dict(connection.execute(text(SQLITE_SIZES)).all())
         rows = {n: connection.scalar(text(f"SELECT count(*) FROM {n}")) for n in metadata.tables}
     return found, rows
-
-
-def stream(server, batches):
-    """Return the seconds that storing them took, and the server's CPU seconds."""
-
-    def send(number):
-        with Client(server.address) as own, own.stream(str(number), window=4) as opened:
-            for batch in batches[number::CLIENTS]:
-                opened.send(batch)
-
-    began, used_s = time.monotonic(), cpu_s(server.process.pid)
-    with ThreadPoolExecutor(CLIENTS) as threads:
-        list(threads.map(send, range(CLIENTS)))
-    return time.monotonic() - began, cpu_s(server.process.pid) - used_s
 
 
 def tracking(server, client, store, files):
