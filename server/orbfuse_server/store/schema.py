@@ -278,6 +278,15 @@ priors = _numbered(
 )
 PRIOR_STANDS = ~priors.c.withdrawn & ~priors.c.held
 
+restarts = _numbered(
+    "restarts",
+    _needed("object", BigInteger, index=True),
+    _needed("tai_ns", BigInteger),  # From when an operator has a new arc begin.
+    _needed("creator", _Text),
+    _needed("create_us", BigInteger),
+    Column("undo_us", BigInteger),
+)
+
 streams = Table(
     "streams",
     metadata,

@@ -1,0 +1,34 @@
+"""What a catalogue needs to run for years."""
+
+import sqlalchemy as sa
+from alembic import op
+
+revision = "3"
+down_revision = "2"
+
+_NUMBER = sa.BigInteger().with_variant(sa.Integer(), "sqlite")
+_JSON = sa.JSON(none_as_null=True).with_variant(sa.Text(), "postgresql")
+_TEXT = sa.Text().with_variant(sa.Text(collation="C"), "postgresql")
+
+
+def upgrade() -> None:
+    """Add the tables and the columns."""
+    if op.get_bind().dialect.name == "postgresql":
+        op.execute("SET LOCAL statement_timeout = 0")
+        op.execute("SET LOCAL idle_in_transaction_session_timeout = 0")
+    _add_arcs()
+
+
+def _add_arcs() -> None:
+    op.create_table(
+        "restarts",
+        sa.Column("id", _NUMBER, nullable=False),
+        sa.Column("object", sa.BigInteger(), nullable=False),
+        sa.Column("tai_ns", sa.BigInteger(), nullable=False),
+        sa.Column("creator", _TEXT, nullable=False),
+        sa.Column("create_us", sa.BigInteger(), nullable=False),
+        sa.Column("undo_us", sa.BigInteger(), nullable=True),
+        sa.PrimaryKeyConstraint("id", name="pk_restarts"),
+        sqlite_autoincrement=True,
+    )
+    op.create_index("ix_restarts_object", "restarts", ["object"])
