@@ -26,9 +26,9 @@ from orbfuse_fusion.jobs import detect as job
 from orbfuse_fusion.jobs.iod import NO_PRIOR_REASONS
 from orbfuse_fusion.jobs.per_beam import detect_in_tdm
 from orbfuse_fusion.jobs.settings import Settings
+from orbfuse_fusion.planning.stations import station_named
 from orbfuse_fusion.radar.beams import Spectrograms
 from orbfuse_fusion.radar.recording import KEYS, read_recording
-from orbfuse_fusion.radar.stations import station_named
 from orbfuse_fusion.toml_file import nearest
 
 _ARRAY_FILES = (b"PK\x03\x04", b"\x89HDF")

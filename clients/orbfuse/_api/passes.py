@@ -21,7 +21,7 @@ from orbfuse_fusion.jobs import pass_tables as tables
 from orbfuse_fusion.jobs.parallel import Progress
 from orbfuse_fusion.jobs.passes import Plan, find_passes, scheduled
 from orbfuse_fusion.jobs.settings import Settings
-from orbfuse_fusion.radar.windows import Windows
+from orbfuse_fusion.planning.windows import Windows
 
 _MOST_PLOTTED = 60
 

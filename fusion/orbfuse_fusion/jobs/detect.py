@@ -19,11 +19,11 @@ from orbfuse_fusion.exchange.tracking_messages import to_tdm
 from orbfuse_fusion.jobs.pass_tables import as_csv, utc_texts
 from orbfuse_fusion.measurements.sensors import ARCSECOND_RAD
 from orbfuse_fusion.measurements.table import Measurements, Observable, SignalPath
+from orbfuse_fusion.planning.stations import Station
 from orbfuse_fusion.radar.beams import Beams, Echo
 from orbfuse_fusion.radar.echoes import Detection, find_echoes
 from orbfuse_fusion.radar.recording import Recording
 from orbfuse_fusion.radar.settings import DetectSettings
-from orbfuse_fusion.radar.stations import Station
 from orbfuse_fusion.radar.track import SkyTrack, reconstruct
 
 _LEAST_RANGES = 4

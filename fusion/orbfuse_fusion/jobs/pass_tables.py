@@ -13,8 +13,8 @@ from orbfuse_fusion.exchange.directions import angles_of
 from orbfuse_fusion.exchange.epochs import utc_epochs
 from orbfuse_fusion.jobs.passes import Plan
 from orbfuse_fusion.jobs.products import as_text_cell
-from orbfuse_fusion.radar.passes import Search
-from orbfuse_fusion.radar.windows import Windows
+from orbfuse_fusion.planning.passes import Search
+from orbfuse_fusion.planning.windows import Windows
 
 PASS_KEYS = (
     *("object", "name", "sensor", "start", "end", "culmination", "duration_s"),

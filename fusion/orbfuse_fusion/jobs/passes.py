@@ -19,11 +19,11 @@ from orbfuse_fusion.exchange.catalogue import Catalogue
 from orbfuse_fusion.jobs.parallel import Progress
 from orbfuse_fusion.jobs.settings import Settings
 from orbfuse_fusion.measurements.sensors import Sensor
-from orbfuse_fusion.radar.fleet import Fleet, Span, Track
-from orbfuse_fusion.radar.passes import Search
-from orbfuse_fusion.radar.schedule import schedule
-from orbfuse_fusion.radar.stations import stations
-from orbfuse_fusion.radar.windows import Windows
+from orbfuse_fusion.planning.fleet import Fleet, Span, Track
+from orbfuse_fusion.planning.passes import Search
+from orbfuse_fusion.planning.schedule import schedule
+from orbfuse_fusion.planning.stations import stations
+from orbfuse_fusion.planning.windows import Windows
 
 _MOST_HOURS = 24 * 366
 # So many object-days are searched at once, which keeps the arrays in the processor's cache.

@@ -17,10 +17,10 @@ from orbfuse_fusion.jobs.detect import Echoes, Found, angle_segment, detect
 from orbfuse_fusion.jobs.settings import Settings
 from orbfuse_fusion.measurements.sensors import Sensor
 from orbfuse_fusion.measurements.table import Measurements, Observable
+from orbfuse_fusion.planning.stations import Station, stations
 from orbfuse_fusion.radar.beams import Echo
 from orbfuse_fusion.radar.per_beam import BeamPass, beam_passes, layout
 from orbfuse_fusion.radar.recording import Recording
-from orbfuse_fusion.radar.stations import Station, stations
 
 _SHARE_TO_MIDDLE = {"START": 0.5, "END": -0.5}
 

@@ -23,8 +23,8 @@ from orbfuse_fusion.jobs.inputs import JobInputs, assemble
 from orbfuse_fusion.jobs.iod import iod
 from orbfuse_fusion.jobs.settings import Settings
 from orbfuse_fusion.measurements.table import Measurements, Observable
+from orbfuse_fusion.planning.stations import Station
 from orbfuse_fusion.radar import study
-from orbfuse_fusion.radar.stations import Station
 from orbfuse_fusion.radar.study import Outcome, Track
 
 _NAME = "STUDIED"

@@ -18,7 +18,7 @@ from orbfuse_fusion.jobs.pass_tables import as_csv
 from orbfuse_fusion.jobs.passes import Plan, scheduled
 from orbfuse_fusion.jobs.radar_object import Revisit, Studied, Subject, study_object
 from orbfuse_fusion.jobs.settings import Settings
-from orbfuse_fusion.radar.stations import Station
+from orbfuse_fusion.planning.stations import Station
 from orbfuse_fusion.radar.study import Outcome
 
 # CdA/m for each unit of B*, by SGP4's reference density; and bounds for a B* that is no drag.

@@ -16,7 +16,8 @@ from orbfuse_fusion.exchange.settings import ObjectSettings, OcmSettings, Tracki
 from orbfuse_fusion.interferometry.settings import InterferometrySettings
 from orbfuse_fusion.jobs.service_settings import ServiceSettings
 from orbfuse_fusion.photometry.settings import LightCurveSettings
-from orbfuse_fusion.radar.settings import DetectSettings, PassSettings, StudySettings
+from orbfuse_fusion.planning.settings import PassSettings
+from orbfuse_fusion.radar.settings import DetectSettings, StudySettings
 from orbfuse_fusion.reentry.settings import ReentrySettings
 from orbfuse_fusion.section import Section
 from orbfuse_fusion.toml_file import parse_toml

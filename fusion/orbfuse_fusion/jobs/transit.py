@@ -18,8 +18,8 @@ from orbfuse_fusion.exchange.catalogue import Catalogue
 from orbfuse_fusion.exchange.orbit_messages import to_oem
 from orbfuse_fusion.exchange.tracking_messages import to_tdm
 from orbfuse_fusion.measurements.sensors import Sensor
+from orbfuse_fusion.planning.stations import Station, station_named
 from orbfuse_fusion.radar.simulator import Observed, Transit, observe_transit
-from orbfuse_fusion.radar.stations import Station, station_named
 
 _TRUTH_MARGIN_NS = 10 * SECOND_NS
 

@@ -1,1 +1,1 @@
-"""Passes, schedules, and radars with one beam or many."""
+"""Radars with one beam or many."""

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from orbfuse_fusion.arrays import Floats, Ints
-from orbfuse_fusion.radar.stations import lobe_db
+from orbfuse_fusion.planning.stations import lobe_db
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

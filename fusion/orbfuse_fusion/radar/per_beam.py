@@ -18,8 +18,8 @@ from orbfuse_fusion.arrays import Floats, Ints
 from orbfuse_fusion.earth.time import SECOND_NS
 from orbfuse_fusion.exchange.epochs import times_of
 from orbfuse_fusion.measurements.sensors import Sensor
+from orbfuse_fusion.planning.stations import Station
 from orbfuse_fusion.radar.beams import Beams, unit_vectors
-from orbfuse_fusion.radar.stations import Station
 
 # An object crosses the beams in seconds.
 _PASS_GAP_NS = 30 * SECOND_NS

@@ -1,4 +1,4 @@
-"""The ``[passes]``, ``[study]`` and ``[detect]`` tables of the settings."""
+"""The ``[study]`` and ``[detect]`` tables of the settings."""
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 
@@ -6,26 +6,6 @@ from orbfuse_fusion.section import Section
 
 _Bounds = tuple[NonNegativeFloat, NonNegativeFloat, NonNegativeFloat]
 _Sigmas = tuple[PositiveFloat, PositiveFloat, PositiveFloat]
-
-
-class PassSettings(Section):
-    """What is looked for, and how a schedule is made.
-
-    Attributes:
-        cross_section_m2: Of each object that has none under ``[objects]``.
-        max_height_km: Objects whose apogee is higher are left out.
-        spacing_s: The least time from the end of a scheduled track to the start of the next.
-        shortest_track_s: A shorter track is not worth scheduling.
-        longest_track_s: No more of one pass is scheduled.
-        step_s: Between the rows of a pointing table, and between a study's measurements.
-    """
-
-    cross_section_m2: float = Field(default=1.0, gt=0)
-    max_height_km: float | None = Field(default=None, gt=0)
-    spacing_s: float = Field(default=60.0, ge=0, le=1e7)
-    shortest_track_s: float = Field(default=30.0, ge=1, le=86_400)
-    longest_track_s: float = Field(default=900.0, ge=10, le=86_400)
-    step_s: float = Field(default=5.0, ge=0.01, le=86_400)
 
 
 class StudySettings(Section):

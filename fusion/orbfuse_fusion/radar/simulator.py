@@ -16,9 +16,9 @@ from orbfuse_fusion.earth.time import parse_utc
 from orbfuse_fusion.measurements.geometry import prepare
 from orbfuse_fusion.measurements.model import predict
 from orbfuse_fusion.measurements.table import Measurements, Observable
+from orbfuse_fusion.planning.stations import Station
 from orbfuse_fusion.radar.beams import unit_vectors
 from orbfuse_fusion.radar.recording import read_beams
-from orbfuse_fusion.radar.stations import Station
 from orbfuse_fusion.section import Section
 from orbfuse_fusion.simulation.object_plan import Name
 from orbfuse_fusion.simulation.scenario import utc_text

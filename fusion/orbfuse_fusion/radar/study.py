@@ -18,8 +18,8 @@ from orbfuse_fusion.earth.earth import Earth
 from orbfuse_fusion.measurements import model
 from orbfuse_fusion.measurements.geometry import prepare
 from orbfuse_fusion.measurements.table import Measurements, Observable
+from orbfuse_fusion.planning.stations import Station
 from orbfuse_fusion.radar.settings import StudySettings
-from orbfuse_fusion.radar.stations import Station
 
 _NUDGE = 1e-3
 

@@ -19,9 +19,9 @@ from scipy.special import log_ndtr
 from orbfuse_fusion.arrays import Bools, Floats, Ints
 from orbfuse_fusion.earth.constants import EARTH_GM_M3_S2, EARTH_ROTATION_RAD_S
 from orbfuse_fusion.errors import EstimationError
+from orbfuse_fusion.planning.stations import Station
 from orbfuse_fusion.radar.beams import Beams, Echo, azimuth_elevation
 from orbfuse_fusion.radar.settings import DetectSettings
-from orbfuse_fusion.radar.stations import Station
 
 _DB = 10 / math.log(10)
 # Samples are chosen by their predicted SNR, and this far above the threshold: chosen by their own,

@@ -22,7 +22,7 @@ from orbfuse._api.radar import radar_simulate
 from orbfuse._api.residuals import residuals
 from orbfuse_ccsds import OrbfuseError
 from orbfuse_fusion.earth.time import parse_utc
-from orbfuse_fusion.radar.stations import stations
+from orbfuse_fusion.planning.stations import stations
 from orbfuse_fusion.radar.track import receiver_range_m
 
 SENSORS = EXAMPLES / "sensors.csv"

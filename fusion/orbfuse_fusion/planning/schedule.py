@@ -11,10 +11,10 @@ from operator import attrgetter
 import numpy as np
 
 from orbfuse_fusion.arrays import Floats
-from orbfuse_fusion.radar.passes import Search
-from orbfuse_fusion.radar.settings import PassSettings
-from orbfuse_fusion.radar.stations import Mount
-from orbfuse_fusion.radar.windows import Windows
+from orbfuse_fusion.planning.passes import Search
+from orbfuse_fusion.planning.settings import PassSettings
+from orbfuse_fusion.planning.stations import Mount
+from orbfuse_fusion.planning.windows import Windows
 
 _CHECK_STEP_S = 1.0
 _START = attrgetter("start_s")

@@ -8,9 +8,9 @@ import numpy as np
 
 from orbfuse_fusion.arrays import Floats, Ints
 from orbfuse_fusion.earth.constants import EARTH_RADIUS_M
-from orbfuse_fusion.radar.fleet import Fleet, Span
-from orbfuse_fusion.radar.stations import Mount, Station
-from orbfuse_fusion.radar.windows import Function, Windows, highest, where_positive
+from orbfuse_fusion.planning.fleet import Fleet, Span
+from orbfuse_fusion.planning.stations import Mount, Station
+from orbfuse_fusion.planning.windows import Function, Windows, highest, where_positive
 
 # Takes Earth-fixed positions (n, 3), objects and times to what is positive where a condition holds.
 Margin = Callable[[Floats, Ints, Floats], Floats]

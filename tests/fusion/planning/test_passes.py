@@ -20,7 +20,7 @@ from orbfuse_fusion.earth.earth import Earth
 from orbfuse_fusion.earth.time import parse_utc
 from orbfuse_fusion.exchange.sensors_file import format_sensors, parse_sensors
 from orbfuse_fusion.jobs.settings import Settings
-from orbfuse_fusion.radar.stations import stations
+from orbfuse_fusion.planning.stations import stations
 from orbfuse_fusion.radar.study import Track
 
 BIRALET = Path(__file__).parents[3] / "examples" / "biralet"

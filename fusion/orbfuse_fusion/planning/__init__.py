@@ -1,0 +1,1 @@
+"""What each sensor can observe, and what it should."""
