@@ -15,7 +15,7 @@ from alembic.script import ScriptDirectory
 from sqlalchemy import MetaData, func, insert, select, text, update
 
 from orbfuse.client import Client
-from orbfuse.client._client import wanted_token
+from orbfuse.client._admin import wanted_token
 from orbfuse_ccsds import OrbfuseError
 from orbfuse_server.service.access import Caller, Role, hash_token
 from orbfuse_server.service.admin import issue_token

@@ -67,7 +67,7 @@ def _create(
 
 
 def _create_in(place: Path | str, role: str, subject: str, rights: dict[str, Any]) -> "Token":
-    from orbfuse.client._client import wanted_token
+    from orbfuse.client._admin import wanted_token
     from orbfuse_server.service.access import Caller, Role
     from orbfuse_server.service.admin import issue_token
 

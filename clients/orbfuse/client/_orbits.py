@@ -1,0 +1,115 @@
+"""Published orbits and their residuals."""
+
+from collections.abc import Iterable, Iterator
+from datetime import datetime
+from typing import Any, Literal
+
+from orbfuse.client._calls import Calls, OnBreak, choice, given
+from orbfuse_api.v1 import (
+    common_pb2,
+    orbits_pb2,
+)
+from orbfuse_ccsds.errors import OrbfuseError
+
+Format = Literal["tle", "omm", "opm", "oem", "ocm", "rdm"]
+Encoding = Literal["kvn", "xml", "json", "csv"]
+
+
+class OrbitCalls(Calls):
+    """The methods of `Client` for orbits."""
+
+    def pull(
+        self,
+        object_id: str,
+        format: Format = "tle",
+        *,
+        encoding: Encoding = "kvn",
+        start: str = "",
+        stop: str = "",
+        step_s: float = 0.0,
+        frame: str = "",
+        version: int | None = None,
+        as_of: datetime | None = None,
+    ) -> str:
+        """Return an orbit as text. ``start`` and ``stop`` are UTC; an OPM is given at ``start``."""
+        window: Any = {"start": start, "stop": stop, "step_s": step_s, "frame": frame}
+        return self.export(
+            object_id, format, encoding=encoding, version=version, as_of=as_of, **window
+        ).content
+
+    def export(
+        self,
+        object_id: str,
+        format: Format = "tle",
+        *,
+        encoding: Encoding = "kvn",
+        start: str = "",
+        stop: str = "",
+        step_s: float = 0.0,
+        frame: str = "",
+        version: int | None = None,
+        as_of: datetime | None = None,
+    ) -> orbits_pb2.ExportOrbitResponse:
+        """Return what `pull` does, with the orbit's version and any warnings."""
+        request = orbits_pb2.ExportOrbitRequest(
+            object=f"objects/{object_id}",
+            format=choice(orbits_pb2.OrbitFormat, "ORBIT_FORMAT", format),
+            encoding=choice(common_pb2.Encoding, "ENCODING", encoding),
+            start_epoch=start,
+            stop_epoch=stop,
+            step_s=step_s,
+            frame=frame,
+            **_revision(version, as_of),
+        )
+        return self._link.call(self._orbits.ExportOrbit, request)
+
+    def catalogue(
+        self, format: Literal["tle", "omm"] = "tle", *, encoding: Encoding = "kvn"
+    ) -> str:
+        """Return every object's elements."""
+        request = orbits_pb2.ExportCatalogueRequest(
+            format=choice(orbits_pb2.OrbitFormat, "ORBIT_FORMAT", format),
+            encoding=choice(common_pb2.Encoding, "ENCODING", encoding),
+        )
+        return self._link.download(self._orbits.ExportCatalogue, request).decode()
+
+    def orbit(
+        self, object_id: str, *, version: int | None = None, as_of: datetime | None = None
+    ) -> orbits_pb2.Orbit:
+        """Describe a version of an orbit, with its inputs and its uncertainty."""
+        name = f"objects/{object_id}"
+        request = orbits_pb2.GetOrbitRequest(object=name, **_revision(version, as_of))
+        return self._link.call(self._orbits.GetOrbit, request)
+
+    def orbits(self, object_id: str) -> Iterator[orbits_pb2.Orbit]:
+        """Yield the versions of an orbit, newest first."""
+        request = orbits_pb2.ListOrbitsRequest(parent=f"objects/{object_id}")
+        for page in self._link.pages(self._orbits.ListOrbits, request):
+            yield from page.orbits
+
+    def residuals(self, object_id: str, *, sensor_id: str = "") -> Iterator[orbits_pb2.Residual]:
+        """Yield the residuals of an object's latest orbit."""
+        request = orbits_pb2.ListResidualsRequest(
+            parent=f"objects/{object_id}", sensor_id=sensor_id
+        )
+        for page in self._link.pages(self._orbits.ListResiduals, request):
+            yield from page.residuals
+
+    def watch(
+        self, cursor: str = "", *, objects: Iterable[str] = (), on_break: OnBreak | None = None
+    ) -> Iterator[orbits_pb2.WatchOrbitsResponse]:
+        """Yield each orbit published after a cursor, for ever, and through outages.
+
+        No cursor means from the first ``next`` on, and ``"0"`` from the beginning.
+        """
+        names = [f"objects/{object_id}" for object_id in objects]
+        request = orbits_pb2.WatchOrbitsRequest(cursor=cursor, objects=names)
+        for response in self._link.follow(self._orbits.WatchOrbits, request, on_break):
+            if response.HasField("orbit"):
+                yield response
+
+
+def _revision(version: int | None, as_of: datetime | None) -> dict[str, Any]:
+    if version is not None and as_of is not None:
+        raise OrbfuseError("REVISION_AMBIGUOUS", "Both a version and a time are given", "Give one")
+    return given(version=version, as_of_time=as_of)

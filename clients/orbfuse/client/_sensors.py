@@ -1,0 +1,65 @@
+"""Sensors and their trust."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+from google.protobuf.field_mask_pb2 import FieldMask
+
+from orbfuse.client._calls import Calls, content_of, given
+from orbfuse.client._connection import PathLike
+from orbfuse_api.v1 import (
+    sensors_pb2,
+)
+
+
+class SensorCalls(Calls):
+    """The methods of `Client` for sensors."""
+
+    def import_sensors(
+        self, file: PathLike | bytes, *, centre: str = "", shared: bool | None = None
+    ) -> sensors_pb2.ImportSensorsResponse:
+        """Add or replace the sensors of a sensors file."""
+        content, name = content_of(file, "")
+        request = sensors_pb2.ImportSensorsRequest(
+            content=content, file_name=name, centre=centre, shared=shared
+        )
+        return self._link.call(self._sensors.ImportSensors, request)
+
+    def sensors(self, query: str = "") -> Iterator[sensors_pb2.Sensor]:
+        """Yield the sensors that you may see, or those with ``query`` in their id."""
+        request = sensors_pb2.ListSensorsRequest(query=query)
+        for page in self._link.pages(self._sensors.ListSensors, request):
+            yield from page.sensors
+
+    def sensor(self, sensor_id: str) -> sensors_pb2.Sensor:
+        """Return a sensor, with its trust."""
+        request = sensors_pb2.GetSensorRequest(name=f"sensors/{sensor_id}")
+        return self._link.call(self._sensors.GetSensor, request)
+
+    def sensor_summary(self, sensor_id: str) -> dict[str, Any]:
+        """Return a sensor's entry as summary.json has it."""
+        summary: dict[str, Any] = json.loads(self.sensor(sensor_id).trust.summary_json or "{}")
+        return summary or {"trust": "unverified"}
+
+    def trust_history(self, sensor_id: str) -> Iterator[sensors_pb2.Trust]:
+        """Yield a sensor's assessments, newest first."""
+        request = sensors_pb2.ListTrustHistoryRequest(parent=f"sensors/{sensor_id}")
+        for page in self._link.pages(self._sensors.ListTrustHistory, request):
+            yield from page.assessments
+
+    def update_sensor(
+        self, sensor_id: str, *, shared: bool | None = None, centre: str | None = None
+    ) -> sensors_pb2.Sensor:
+        """Change whether a sensor is shared, or who owns it."""
+        changes = given(shared=shared, centre=centre)
+        request = sensors_pb2.UpdateSensorRequest(
+            sensor=sensors_pb2.Sensor(name=f"sensors/{sensor_id}", **changes),
+            update_mask=FieldMask(paths=changes),
+        )
+        return self._link.call(self._sensors.UpdateSensor, request)
+
+    def delete_sensor(self, sensor_id: str) -> None:
+        """Remove a sensor that has no tracks."""
+        request = sensors_pb2.DeleteSensorRequest(name=f"sensors/{sensor_id}")
+        self._link.call(self._sensors.DeleteSensor, request, safe=False)
