@@ -2,7 +2,8 @@
 
 python -m benchmarks.catalogue_day CATALOGUE.tle --start 2019-09-17 [--objects 1000 10000]
 
-40 sensors take about 50 measurements of each object. `orbfuse fuse` runs as a user runs it, with
+40 sensors take four tracks of each object, with offsets, outliers and foreign tracks.
+ `orbfuse fuse` runs as a user runs it, with
 the default forces and filter, from the files to the report.
 """
 
@@ -35,17 +36,19 @@ kind = "{kind}"
 latitude_deg = {latitude:.2f}
 longitude_deg = {longitude:.2f}
 outlier_share = 0.005
+track_offset_sigmas = 0.7
+foreign_track_share = 0.005
 """
 KINDS = {
     "radar": """angle_sigma_arcsec = 70
 range_sigma_m = 15
-range_bias_m = { sigma = 100 }
+range_bias_m = {{ sigma = 100 }}
 max_range_km = 4000
-step_s = 10
+step_s = {step}
 track_s = 64
 """,
     "telescope": """angle_sigma_arcsec = 1
-time_bias_s = { sigma = 0.05 }
+time_bias_s = {{ sigma = 0.05 }}
 step_s = 20
 track_s = 250
 revisit_s = 14400
@@ -64,12 +67,28 @@ tle_file = {file}
 count = {count}
 most_tracks = {tracks}
 """
+KEEPER = """
+[[objects]]
+id = "KEEPER-{number}"
+geostationary_longitude_deg = {longitude:.2f}
+prior = {{ format = "tle", position_sigma_m = 1000, velocity_sigma_m_s = 0.05 }}
+manoeuvres = [{burns}]
+most_tracks = {tracks}
+"""
+# Every day: a chemical burn for the longitude, or two hours of electric thrust twice for the plane.
+KEEPING = (
+    [(9, [0, 0.05, 0], 0)],
+    [(4, [0, 0, 0.07], 7200), (16, [0, 0, -0.07], 7200)],
+)
 BURN = "manoeuvres = [{ at_hours = 11, delta_v_rtn_m_s = [0, 0.2, 0] }]\n"
 TRUTH = '[truth]\nmost_ephemerides = 0\n[truth.forces]\natmosphere = "nrlmsise-00"\n'
 
 
 def scenario(catalogue: Path, start: str, objects: int, days: int) -> str:
-    """Return 16 radars, 24 telescopes, six references, and objects of which 1 in 200 burns."""
+    """Return 16 radars, 24 telescopes, six references, and the objects.
+
+    One in 200 burns and one in 50 keeps station. Every fourth radar measures each second.
+    """
     text = f'start = "{start}"\nduration_hours = {24 * days}\n{TRUTH}'
     for number in range(6):
         size, tilt, step = (26_560, 55, 900) if number % 2 else (7800, 82, 120)
@@ -78,13 +97,23 @@ def scenario(catalogue: Path, start: str, objects: int, days: int) -> str:
         )
     file, burning = json.dumps(str(catalogue.resolve())), math.ceil(objects / 200)
     text += LISTED.format(file=file, count=burning, tracks=4 * days) + BURN
-    text += LISTED.format(file=file, count=objects - 6 - burning, tracks=4 * days)
+    keepers = objects // 50
+    for number in range(keepers):
+        burns = ", ".join(
+            f"{{ at_hours = {24 * day + hour}, delta_v_rtn_m_s = {size}, duration_s = {seconds} }}"
+            for day in range(days)
+            for hour, size, seconds in KEEPING[number % 2]
+        )
+        text += KEEPER.format(
+            number=number, longitude=360 * number / keepers, burns=burns, tracks=4 * days
+        )
+    text += LISTED.format(file=file, count=objects - 6 - burning - keepers, tracks=4 * days)
     for number in range(40):
         kind = "radar" if number % 5 < 2 else "telescope"
         latitude = math.degrees(math.asin(0.85 * (2 * number - 39) / 40))
         longitude = 137.5 * number % 360
         text += SENSOR.format(kind=kind, number=number, latitude=latitude, longitude=longitude)
-        text += KINDS[kind]
+        text += KINDS[kind].format(step=10 if number % 10 else 1)
     return text
 
 

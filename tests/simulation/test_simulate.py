@@ -12,6 +12,7 @@ from orbfuse_fusion.earth.time import ORIGIN_JD, tt_days
 from orbfuse_fusion.estimation.priors import campaign_geometry
 from orbfuse_fusion.measurements.model import residuals
 from orbfuse_fusion.measurements.sensors import ANGLE_BIASES, ARCSECOND_RAD, BiasKind
+from orbfuse_fusion.measurements.table import Observable
 from orbfuse_fusion.simulation.scenario import Scenario
 from tests.simulation.scenarios import BISTATIC, GEO, LASER, LOW, RADAR, TELESCOPE, run, tables
 
@@ -221,3 +222,27 @@ def test_scenario_that_cannot_run_is_refused(objects, sensors, reason):
 def test_senseless_scenario_is_refused(objects, sensors, words):
     with pytest.raises(ValidationError, match=words):
         Scenario.model_validate(tables(objects, sensors))
+
+
+def test_track_offsets_are_common_to_a_track_and_of_the_given_size():
+    plan = {"track_offset_sigmas": 3, "noise_scale": 0, "track_s": 100, "revisit_s": 120}
+    simulation = run([GEO], [RADAR | plan])
+    table = simulation.campaign.measurements
+    ranges = table.observable == Observable.RANGE
+    errors, tracks = normalised_errors(simulation)[ranges, 0], table.track[ranges]
+    _, firsts, own = np.unique(tracks, return_index=True, return_inverse=True)
+    assert errors == pytest.approx(errors[firsts][own], abs=1e-3)
+    # Three sigmas of a sample's standard deviation.
+    assert errors[firsts].std() == pytest.approx(3, rel=3 / np.sqrt(2 * len(firsts)))
+
+
+def test_foreign_tracks_are_of_a_neighbour_and_marked():
+    plan = {"foreign_track_share": 0.3, "noise_scale": 0, "track_s": 100, "revisit_s": 120}
+    simulation = run([GEO], [RADAR | plan])
+    table, marked = simulation.campaign.measurements, simulation.truth.outliers
+    angles = table.is_angle
+    apart_rad = (np.linalg.norm(normalised_errors(simulation), axis=1) * table.sigma)[angles]
+    assert marked.mean() == pytest.approx(0.3, abs=0.1)
+    assert apart_rad[~marked[angles]].max() < 1e-6
+    # 15 to 45 km, from 36,000 to 42,000 km away.
+    assert 15 / 42_000 < apart_rad[marked[angles]].min() < apart_rad.max() < 45 / 36_000

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from orbfuse_fusion.arrays import Bools, Floats, Ints
+from orbfuse_fusion.dynamics.elements import rtn_axes
 from orbfuse_fusion.earth.earth import Earth
 from orbfuse_fusion.measurements.geometry import prepare
 from orbfuse_fusion.measurements.model import predict
@@ -51,6 +52,8 @@ def observe(
         rows = np.flatnonzero(looks.sensor == index)
         sender = [site.id for site in sites].index(plan.transmitter.id) if plan.transmitter else -1
         echo = SignalPath.BISTATIC if plan.transmitter else SignalPath.TWO_WAY
+        track = np.unique(looks.track[rows], return_inverse=True)[1]
+        states, is_foreign = _with_neighbours(looks.states[rows], track, true)
         for observable, sigma in _observables(sites[index], plan.kind == "telescope"):
             table = Measurements.build(
                 object_ids=object_ids,
@@ -68,10 +71,10 @@ def observe(
                 atmosphere_removed=plan.atmosphere_removed,
                 wavelength_m=sites[index].wavelength_m or np.nan,
             )
-            exact = _exact(table, looks.true_tai_ns[rows], looks.states[rows], true, earth)
-            errors, thrown = _errors(len(rows), observable, true)
+            exact = _exact(table, looks.true_tai_ns[rows], states, true, earth)
+            errors, thrown = _errors(track, observable, true)
             tables.append(dataclasses.replace(table, value=_add(exact, sigma * errors, observable)))
-            outliers.append(thrown)
+            outliers.append(thrown | is_foreign)
     table = concatenate(tables)
     order = np.lexsort((table.observable, table.sensor, table.tai_ns, table.object))
     return table.take(order), np.concatenate(outliers)[order]
@@ -106,10 +109,24 @@ def _exact(
     return values
 
 
-def _errors(count: int, observable: Observable, true: TrueBiases) -> tuple[Floats, Bools]:
-    """Return errors in declared sigmas, shape (count, 2), and which of them are outliers."""
-    plan, random = true.plan, true.dice(Chance.OUTLIER, observable)
+def _with_neighbours(states: Floats, track: Ints, true: TrueBiases) -> tuple[Floats, Bools]:
+    """Return states (n, 6) with some tracks turned about the orbit's pole, and their rows."""
+    plan, random, count = true.plan, true.dice(Chance.FOREIGN), track.max(initial=-1) + 1
+    is_foreign = (random.random(count) < plan.foreign_track_share)[track]
+    leads_m = 1e3 * plan.foreign_track_km * random.uniform(0.5, 1.5, count)
+    leads_m *= random.choice([-1, 1], count)
+    vectors = states.reshape(-1, 2, 3)
+    angles = (is_foreign * leads_m[track] / np.linalg.norm(states[:, :3], axis=1))[:, None, None]
+    ahead = np.cross(rtn_axes(states)[:, 2:], vectors)
+    return (vectors * np.cos(angles) + ahead * np.sin(angles)).reshape(-1, 6), is_foreign
+
+
+def _errors(track: Ints, observable: Observable, true: TrueBiases) -> tuple[Floats, Bools]:
+    """Return the rows' errors in declared sigmas, shape (n, 2), and which of them are outliers."""
+    plan, random, count = true.plan, true.dice(Chance.OUTLIER, observable), len(track)
     errors = plan.noise_scale * true.dice(Chance.NOISE, observable).standard_normal((count, 2))
+    offsets = true.dice(Chance.OFFSET, observable).standard_normal((count, 2))
+    errors += plan.track_offset_sigmas * offsets[track]
     thrown = random.random(count) < plan.outlier_share
     sizes = plan.outlier_sigmas * random.uniform(0.5, 1.5, (count, 2))
     errors[thrown] += (sizes * random.choice([-1, 1], (count, 2)))[thrown]

@@ -89,6 +89,9 @@ class SensorPlan(Site):
             radar azimuth and elevation, range and range rate.
         transmitter: Makes a radar bistatic.
         noise_scale: The true noise over the declared.
+        track_offset_sigmas: The error that is common to a track, over the declared noise.
+        foreign_track_share: The share of tracks that are of a neighbour, which is ahead or behind
+            by about ``foreign_track_km``.
         outlier_share: The share of measurements that are off by about ``outlier_sigmas``.
         objects: What it tracks; everything by default.
         track_s: The length of a track; by default the whole pass.
@@ -101,6 +104,9 @@ class SensorPlan(Site):
     range_sigma_m: Positive | None = None
     range_rate_sigma_m_s: Positive | None = None
     noise_scale: NonNegative = 1.0
+    track_offset_sigmas: NonNegative = 0.0
+    foreign_track_share: float = Field(default=0.0, ge=0, le=1)
+    foreign_track_km: float = Field(default=30.0, gt=0, le=500)
     outlier_share: float = Field(default=0.0, ge=0, le=1)
     outlier_sigmas: Positive = 30.0
     angle_reduction: Literal["geometric", "stellar"] = "geometric"

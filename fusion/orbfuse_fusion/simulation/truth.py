@@ -35,6 +35,8 @@ class Chance(IntEnum):
     BIAS = 4
     NOISE = 5
     OUTLIER = 6
+    OFFSET = 7
+    FOREIGN = 8
 
 
 @dataclass(frozen=True, slots=True)
@@ -139,7 +141,7 @@ class Truth:
         orbits: By object id.
         final: For each object that was tracked, the last time tag and its GCRF state then.
         biases: By sensor id.
-        outliers: Which rows of the measurements were thrown off.
+        outliers: Which rows of the measurements were thrown off, or are of another object.
     """
 
     orbits: Mapping[str, TrueOrbit]
