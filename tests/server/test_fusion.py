@@ -8,11 +8,9 @@ from datetime import UTC, datetime
 from itertools import islice, pairwise
 
 import pytest
-from sqlalchemy import update
 
 import orbfuse
 from orbfuse_api.v1.jobs_pb2 import Job
-from orbfuse_server.store.schema import checkpoints
 from tests.server.support import (
     eventually,
     in_thread,
@@ -27,7 +25,6 @@ from tests.server.support import (
 )
 
 OBJECTS = ("90001", "90002", "90003", "90004")
-TWO_STAGES = {"filter": {"group_size": 2}}
 
 
 def fused_at_once(files, folder, group_size=50):
@@ -90,49 +87,6 @@ def test_shuffled_tracks_give_what_the_command_line_gives(tmp_path, group_size):
             assert (ours["trust"], ours["used"]) == (theirs["trust"], theirs["used"])
             gap = abs(ours["range_bias_m"] - theirs["range_bias_m"])
             assert gap < 0.1 * theirs["range_bias_sigma_m"]
-
-
-def test_new_tracks_resume_and_late_ones_replay(tmp_path):
-    files, worker = network(hours=60, geostationary=3, revisit_s=18_000), Recorder()
-    expected, summary = fused_at_once(files, tmp_path / "files", 2)
-    tracks = single_tracks(files)
-    options = {"tables": TWO_STAGES, "smoothing_days": 0.5}
-
-    with running(tmp_path / "data", lambda: worker, **options) as (server, client):
-        prepare(client, files)
-        held = {
-            kind: [t for t in tracks if b"= 90004" in t][n]
-            for kind, n in (("late", 2), ("new", -1))
-        }
-        of_the_group = next(track for track in reversed(tracks) if b"= 90001" in track)
-        client.push(b"\n".join(t for t in tracks if t not in (*held.values(), of_the_group)))
-        client.wait()
-
-        def runs_after(content):
-            worker.tasks.clear()
-            client.push(content)
-            client.wait()
-            return worker.tasks
-
-        runs_after(held["late"])
-        assert worker.of("90004")[0].resume is None
-        runs_after(held["new"])
-        (task,) = worker.of("90004")
-        assert task.resume is not None
-        assert len(task.objects[0].tracks) < sum(b"= 90004" in track for track in tracks) * 0.9
-        assert all(task.resume for task in runs_after(of_the_group) if task.calibration is None)
-
-        assert max(sigmas_apart(client.pull(name, "opm"), expected[name]) for name in OBJECTS) < 0.1
-        ours, theirs = client.sensor_summary("A"), summary["sensors"]["A"]
-        assert (ours["trust"], ours["used"]) == (theirs["trust"], theirs["used"])
-
-        # The filter's state from another release is made again from the raw data.
-        with server.hub.store.write() as connection:
-            connection.execute(update(checkpoints).values(content={"format": 0}))
-        client.run_job("90004")
-        client.wait()
-        assert sigmas_apart(client.pull("90004", "opm"), expected["90004"]) < 0.1
-        assert not list(client.jobs("failed"))
 
 
 def test_declared_habits_reach_the_fit(tmp_path):

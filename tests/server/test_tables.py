@@ -3,13 +3,12 @@
 from pathlib import Path
 
 import pytest
-from sqlalchemy import insert, select
+from sqlalchemy import select
 
 from orbfuse_fusion.dynamics.environment import load_environment
 from orbfuse_fusion.dynamics.settings import ForceSettings
-from orbfuse_fusion.earth.time import DAY_NS, parse_utc
 from orbfuse_server.service.tables import TableFiles
-from orbfuse_server.store.schema import checkpoints, objects
+from orbfuse_server.store.schema import objects
 from tests.server.support import eventually, range_tdm, running, site, tle
 
 DRAG = {"forces": {"gravity_degree": 4}}
@@ -49,10 +48,6 @@ def test_new_space_weather_reaches_the_objects_that_feel_it(tmp_path):
     with running(tmp_path / "data", tables=DRAG, table_files=files) as (server, client):
         fill(client)
         before, age_days = revisions(server), client.status().table_age_days["space_weather"]
-        times = [int(parse_utc("2024-03-20T00:00:00")) - days * DAY_NS for days in (0, 9)]
-        with server.hub.store.write() as connection:
-            blank = {"object": 1, "digest": "", "calibration": 0, "content": {}}
-            connection.execute(insert(checkpoints), [blank | {"tai_ns": t} for t in times])
 
         file.write_text("<html>Try later</html>")
         eventually(lambda: client.status().table_problem.reason == "TABLE_UNREADABLE")
@@ -62,8 +57,6 @@ def test_new_space_weather_reaches_the_objects_that_feel_it(tmp_path):
         eventually(lambda: not client.status().HasField("table_problem"))
         assert client.status().table_age_days["space_weather"] == age_days - 7
         assert revised(server, before) == {"1"}
-        with server.hub.store.read() as connection:
-            assert connection.scalars(select(checkpoints.c.tai_ns)).all() == times[1:]
         before = revisions(server)
 
     for days, expected in ((25, set()), (26, {"1"})):

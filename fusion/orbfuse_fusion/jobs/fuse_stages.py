@@ -8,7 +8,6 @@ import numpy as np
 
 from orbfuse_ccsds.errors import OrbfuseError, Problem
 from orbfuse_fusion.arrays import Floats, Ints
-from orbfuse_fusion.estimation.fit.checkpoint import Checkpoint, CheckpointError
 from orbfuse_fusion.estimation.fit.estimate import Solution, estimate
 from orbfuse_fusion.estimation.inputs import Campaign, Prior
 from orbfuse_fusion.estimation.priors import campaign_geometry, prior_trajectory
@@ -29,79 +28,38 @@ from orbfuse_fusion.trust.assessment import SensorTrust
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Fused:
-    """What a stage gives. After a resumed run, the result covers only the new arc."""
+    """What a stage gives."""
 
     result: JobResult
     calibration: Calibration
-    checkpoint: Checkpoint | None
 
 
-def fuse_group(
-    inputs: JobInputs,
-    settings: Settings,
-    *,
-    method: Method | None = None,
-    resume: Checkpoint | None = None,
-    checkpoint_tai_ns: int | None = None,
-) -> Fused:
-    """Filter all objects of the inputs jointly with the sensors' biases, and judge the sensors.
-
-    Args:
-        resume: Go on from this; the inputs then hold the measurements from its time on.
-        checkpoint_tai_ns: Also return the filter's state before this time, if it can be resumed.
-
-    Raises:
-        CheckpointError: If a resumed run would differ from a run over all the data.
-    """
+def fuse_group(inputs: JobInputs, settings: Settings, *, method: Method | None = None) -> Fused:
+    """Filter all objects of the inputs jointly with the sensors' biases, and judge the sensors."""
     campaign = inputs.campaign
     sensors = Calibration.declared(campaign.measurements, campaign.references, settings.filter)
-    if resume is not None:
-        modes = {bias.key[:2]: bias.mode for bias in resume.sensors.biases}
-        for bias in sensors.biases:
-            if bias.mode == "estimate" and modes.get(bias.key[:2], bias.mode) != "estimate":
-                raise CheckpointError.because(f"Sensor {bias.sensor} has a new bias to calibrate")
-        sensors = resume.sensors.completed(sensors)
-    marks: dict[str, Any] = {"resume": resume, "checkpoint_tai_ns": checkpoint_tai_ns}
-    solution = estimate(
-        campaign, sensors, settings.options(method or "uskf"), calibrating=True, **marks
-    )
+    solution = estimate(campaign, sensors, settings.options(method or "uskf"), calibrating=True)
     result = with_trust(
         replace(_result(solution, inputs, settings, method), biases=solution.biases), settings
     )
-    return Fused(conclude(result, inputs, settings), solution.calibration, solution.checkpoint)
+    return Fused(conclude(result, inputs, settings), solution.calibration)
 
 
 def fuse_object(
-    inputs: JobInputs,
-    calibration: Calibration,
-    settings: Settings,
-    *,
-    method: Method | None = None,
-    resume: Checkpoint | None = None,
-    checkpoint_tai_ns: int | None = None,
+    inputs: JobInputs, calibration: Calibration, settings: Settings, *, method: Method | None = None
 ) -> Fused:
-    """Filter the one object of the inputs, with the biases considered as they are calibrated.
-
-    See `fuse_group`.
-    """
+    """Filter the one object of the inputs, with the biases considered as they are calibrated."""
     table = inputs.campaign.measurements
-    known = calibration.completed(resume.sensors) if resume else calibration
-    known = known.completed(Calibration.declared(table, (), settings.filter)).as_considered()
+    known = calibration.completed(Calibration.declared(table, (), settings.filter)).as_considered()
     places = set(known.locate(table)[0].ravel().tolist()) - {-1}
-    if resume is not None:
-        place_of = {bias.key: place for place, bias in enumerate(known.biases)}
-        if any(bias.key not in place_of for bias in resume.sensors.biases):
-            raise CheckpointError.because("The checkpoint is from another calibration")
-        places |= {place_of[bias.key] for bias in resume.sensors.biases}
     sensors = known.take(sorted(places))
     own = {bias.sensor for bias in sensors.biases}
     sensors = replace(sensors, noises=tuple(noise for noise in known.noises if noise.sensor in own))
-    marks: dict[str, Any] = {"resume": resume, "checkpoint_tai_ns": checkpoint_tai_ns}
     solution = estimate(
-        inputs.campaign, sensors, settings.options(method or "uskf"), calibrating=False, **marks
+        inputs.campaign, sensors, settings.options(method or "uskf"), calibrating=False
     )
     result = conclude(_result(solution, inputs, settings, method), inputs, settings)
-    return Fused(result, calibration, solution.checkpoint)
+    return Fused(result, calibration)
 
 
 def assess_network(

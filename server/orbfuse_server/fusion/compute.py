@@ -7,7 +7,6 @@ import numpy as np
 
 from orbfuse_ccsds import OrbfuseError, Problem, write
 from orbfuse_fusion.earth.time import DAY_NS, format_utc
-from orbfuse_fusion.estimation.fit.checkpoint import Checkpoint, CheckpointError
 from orbfuse_fusion.estimation.priors import prior_trajectory
 from orbfuse_fusion.estimation.results import ObjectResult
 from orbfuse_fusion.exchange.orbit_messages import to_omm, to_tle
@@ -22,7 +21,7 @@ from orbfuse_fusion.measurements.sensors import Sensor
 from orbfuse_server.fusion import blobs, windows
 from orbfuse_server.fusion.elements import refined
 from orbfuse_server.fusion.evidence import sensor_evidence
-from orbfuse_server.fusion.inputs import from_time, job_inputs, message_numbers, prior_of
+from orbfuse_server.fusion.inputs import job_inputs, message_numbers, prior_of
 from orbfuse_server.fusion.tasks import Json, ObjectData, Outcome, Product, Task
 
 _STEPS = 10
@@ -37,20 +36,12 @@ def compute(task: Task, progress: Progress) -> Outcome:
     sensors = [sensor_from_row(cells) for cells in task.sensors]
     inputs = job_inputs(task.objects, sensors, task.settings, task.environment)
     progress(1, _STEPS)
-    try:
-        resume = Checkpoint.from_json(task.resume) if task.resume else None
-        inputs = from_time(inputs, task.objects, resume) if resume else inputs
-        marks: Json = {"resume": resume, "checkpoint_tai_ns": task.checkpoint_tai_ns}
-        if task.calibration is None:
-            fused = fuse_group(inputs, task.settings, **marks)
-        else:
-            fused = fuse_object(inputs, task.calibration, task.settings, **marks)
-    except CheckpointError:
-        if task.resume is None:
-            raise
-        return Outcome(replay=True)
+    if task.calibration is None:
+        fused = fuse_group(inputs, task.settings)
+    else:
+        fused = fuse_object(inputs, task.calibration, task.settings)
     progress(6, _STEPS)
-    columns = _residuals(task, fused.result, resume)
+    columns = _residuals(fused.result)
     products = _products(task, inputs, fused, columns, sensors)
     progress(9, _STEPS)
     joint = task.calibration is None
@@ -58,9 +49,8 @@ def compute(task: Task, progress: Progress) -> Outcome:
     return Outcome(
         products=products,
         calibration=fused.calibration if joint else None,
-        checkpoint=fused.checkpoint.to_json() if fused.checkpoint else None,
         assessments=_assessments(assessed) if assessed else {},
-        evidence=sensor_evidence(assessed, resumed=bool(resume)) if assessed else {},
+        evidence=sensor_evidence(assessed) if assessed else {},
     )
 
 
@@ -171,23 +161,9 @@ def _failure(name: str, found: ObjectResult | None, warnings: Sequence[Problem])
     return Problem(reason="NOTHING_USABLE", cause=cause, remedy=remedy)
 
 
-def _residuals(
-    task: Task, result: JobResult, resume: Checkpoint | None
-) -> dict[str, blobs.Columns]:
-    """Return each object's residuals over the history: this run's, after those of earlier ones."""
-    rows, found = result.residuals.measurements.rows_by_object(), {}
-    for data in task.objects:
-        name, parts = data.identity.id, []
-        if resume and data.residuals:
-            earlier = blobs.unpack_columns(data.residuals)
-            parts.append(blobs.take(earlier, earlier["tai_ns"] < resume.tai_ns))
-        if name in rows:
-            parts.append(blobs.columns_of(result.residuals, rows[name]))
-        if any(len(part["tai_ns"]) for part in parts):
-            columns = blobs.stacked(parts)
-            age_days = (columns["tai_ns"].max() - columns["tai_ns"]) / DAY_NS
-            found[name] = blobs.take(columns, age_days <= task.settings.service.history_days)
-    return found
+def _residuals(result: JobResult) -> dict[str, blobs.Columns]:
+    by_object = result.residuals.measurements.rows_by_object().items()
+    return {name: blobs.columns_of(result.residuals, rows) for name, rows in by_object}
 
 
 def _assessed(

@@ -14,11 +14,10 @@ _MOST_POINTS = 300
 _MANOEUVRE_NEWS_NS = 7 * DAY_NS
 
 
-def sensor_evidence(result: JobResult, *, resumed: bool) -> dict[str, Json]:
+def sensor_evidence(result: JobResult) -> dict[str, Json]:
     """Return each sensor's chain, and its estimated biases as rows of tai_ns, value and sigma."""
     return {
         name: {
-            "resumed": resumed,
             "chain": list(trust.chain),
             "courses": {
                 kind.name: _thinned(list(zip(*(c.tolist() for c in bias.history), strict=True)))
@@ -31,15 +30,15 @@ def sensor_evidence(result: JobResult, *, resumed: bool) -> dict[str, Json]:
 
 
 def publish_evidence(connection: Connection, found: Mapping[str, Json], days: float) -> None:
-    """Store a run's evidence. One that resumed has the end of each course, which is joined on."""
+    """Store a run's evidence. Its courses span its window, and are joined to the earlier ones."""
     table = schema.evidence
     stored = {row.sensor: row.content["courses"] for row in connection.execute(select(table))}
     connection.execute(delete(table))
     for name, new in found.items():
-        courses = stored.get(name, {}) if new["resumed"] else {}
+        before, courses = stored.get(name, {}), {}
         for kind, rows in new["courses"].items():
             first, start = rows[-1][0] - days * DAY_NS, rows[0][0]
-            earlier = [row for row in courses.get(kind, ()) if first <= row[0] < start]
+            earlier = [row for row in before.get(kind, ()) if first <= row[0] < start]
             courses[kind] = _thinned([*earlier, *rows])
         content = {"chain": new["chain"], "courses": courses}
         connection.execute(insert(table), {"sensor": name, "content": content})

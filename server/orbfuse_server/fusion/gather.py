@@ -1,13 +1,10 @@
 """Reads from the store what a run needs of its objects, and no more."""
 
-import hashlib
-import json
 import re
 import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from importlib.metadata import version
 from typing import Any
 
 from sqlalchemy import BindParameter, Connection, Row, bindparam, select
@@ -23,16 +20,13 @@ from orbfuse_server.fusion.marks import marked_by
 from orbfuse_server.fusion.tasks import ObjectData, Part
 from orbfuse_server.intake.parties import with_sensor_ids
 from orbfuse_server.store.database import in_batches
-from orbfuse_server.store.schema import PRIOR_STANDS, priors, residuals, sensors, tracks
+from orbfuse_server.store.schema import PRIOR_STANDS, priors, sensors, tracks
 
-_RELEASE = version("orbfuse")
 _PRIORS_TRIED = 3
 _EARLIER_PRIORS = 10
 _BRIGHTNESS_TRACKS = 50
 # A stored track is KVN as we write it.
 _BRIGHTNESS = re.compile(rb"\n(MAG|RCS) ")
-# A measurement's time differs from its tag by delays and half an integration interval.
-_MARGIN_NS = 3600 * 10**9
 _SPAN = ("id", "message", "fingerprint", "start_tai_ns", "stop_tai_ns", "marking", "centre")
 _TRACKS = (
     select(*tracks.c[*_SPAN, "sensor", "transmitter", "measurement_count"])
@@ -161,36 +155,6 @@ def sensor_cells(connection: Connection) -> dict[str, dict[str, str]]:
     return dict(sorted((row.id, row.cells) for row in rows))
 
 
-def checkpoint_time(group: Sequence[Holdings], smoothing_days: float) -> int | None:
-    """Return the last midnight of TAI that leaves that many days to smooth, if data precedes it."""
-    held = [track for holdings in group for track in holdings.timely_tracks]
-    held = held or [reference for holdings in group for reference in holdings.references]
-    if not held:
-        return None
-    last = max(track.stop_tai_ns for track in held)
-    midnight: int = (last - round(smoothing_days * DAY_NS)) // DAY_NS * DAY_NS
-    return midnight if min(track.start_tai_ns for track in held) < midnight else None
-
-
-def digest_before(
-    tai_ns: int, group: Sequence[Holdings], cells: dict[str, dict[str, str]], settings_sha256: str
-) -> str:
-    """Name all that the filter's state at a time depends on. Late data changes the name."""
-    facts: list[object] = [_RELEASE, settings_sha256]
-    for holdings in group:
-        early = [t for t in holdings.tracks if t.start_tai_ns < tai_ns + _MARGIN_NS]
-        sites = sorted({name for track in early for name in (track.sensor, track.transmitter)})
-        facts += [
-            holdings.row.code,
-            [prior.fingerprint for prior in holdings.priors[:1]],
-            bool(holdings.references),
-            sorted({r.fingerprint for r in holdings.references if r.start_tai_ns < tai_ns}),
-            sorted((track.fingerprint, track.sensor, track.transmitter) for track in early),
-            [cells.get(site) for site in sites],
-        ]
-    return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
-
-
 def identity_of(row: Row[Any]) -> Identity:
     """Return what an object is called."""
     number = int(row.code) if is_number(row.code) else None
@@ -209,31 +173,18 @@ def _marked(
     return marked_by(identity_of(holdings.row), markings, best, held, settings.products)
 
 
-def load(
-    connection: Connection, holdings: Holdings, settings: Settings, since_tai_ns: int | None = None
-) -> ObjectData:
-    """Return an object's raw data, from a checkpoint on if one is given."""
-
-    def wanted(rows: Iterable[Row[Any]]) -> list[int]:
-        since = -(2**63) if since_tai_ns is None else since_tai_ns - _MARGIN_NS
-        return [row.id for row in rows if row.stop_tai_ns >= since]
-
-    row = holdings.row
-    # With no prior, the references stand in for one, however early they end.
-    references = (
-        wanted(holdings.references) if holdings.priors else [r.id for r in holdings.references]
-    )
-    earlier, (best, latest) = None, _priors_wanted(holdings, settings)
-    if since_tai_ns is not None:
-        earlier = connection.scalar(select(residuals.c.content).where(residuals.c.object == row.id))
-    held, orbits = track_parts(connection, wanted(holdings.tracks)), _orbit_parts(connection, best)
+def load(connection: Connection, holdings: Holdings, settings: Settings) -> ObjectData:
+    """Return an object's raw data."""
+    row, (best, latest) = holdings.row, _priors_wanted(holdings, settings)
+    references = [reference.id for reference in holdings.references]
+    held = track_parts(connection, [track.id for track in holdings.tracks])
+    orbits = _orbit_parts(connection, best)
     return ObjectData(
         identity=_marked(holdings, orbits, held, settings),
         settings=settings.objects.get(row.settings_table, ObjectSettings()),
         tracks=held,
         priors=orbits,
         references=_orbit_parts(connection, references),
-        residuals=earlier,
         history=_orbit_parts(connection, latest),
         brightness=_brightness(connection, holdings),
     )

@@ -7,12 +7,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from orbfuse_ccsds import Message, Notes, Oem, Omm, Opm, OrbfuseError, Problem, Tdm
 from orbfuse_fusion.dynamics.environment import Environment
-from orbfuse_fusion.estimation.fit.checkpoint import Checkpoint
-from orbfuse_fusion.estimation.inputs import Prior, Reference
+from orbfuse_fusion.estimation.inputs import Prior
 from orbfuse_fusion.exchange.catalogue import Catalogue
 from orbfuse_fusion.exchange.settings import ObjectSettings
 from orbfuse_fusion.jobs.inputs import JobInputs, assemble
@@ -48,28 +45,6 @@ def job_inputs(
         for name, prior in inputs.campaign.priors.items()
     }
     return replace(inputs, campaign=replace(inputs.campaign, priors=named))
-
-
-def from_time(inputs: JobInputs, group: Sequence[ObjectData], resume: Checkpoint) -> JobInputs:
-    """Return the inputs without what a checkpoint holds already."""
-    campaign, tai_ns, references = inputs.campaign, resume.tai_ns, {}
-    # An object that has not been seen since still has its place in the filter.
-    priors = {
-        name: campaign.priors.get(name) or prior_of(data, campaign.environment, [])
-        for data in group
-        if (name := data.identity.id) in campaign.priors or name in resume.objects
-    }
-    for name, reference in campaign.references.items():
-        if (later := reference.tai_ns >= tai_ns).any():
-            references[name] = Reference(
-                tai_ns=reference.tai_ns[later],
-                position_m=reference.position_m[later],
-                covariance_m2=reference.covariance_m2[later],
-                sources=reference.sources,
-            )
-    table = campaign.measurements.take(np.flatnonzero(campaign.measurements.tai_ns >= tai_ns))
-    later_on = replace(campaign, measurements=table, priors=priors, references=references)
-    return replace(inputs, campaign=later_on)
 
 
 def prior_of(data: ObjectData, environment: Environment, warnings: list[Problem]) -> Prior:

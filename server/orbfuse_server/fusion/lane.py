@@ -8,7 +8,7 @@ from concurrent.futures import BrokenExecutor, Executor, Future, wait
 from dataclasses import asdict
 from typing import Any, TypeVar
 
-from sqlalchemy import Connection, Row, delete, update
+from sqlalchemy import Connection, Row, update
 
 from orbfuse_ccsds.errors import OrbfuseError, Problem
 from orbfuse_fusion.jobs.cluster import Cluster
@@ -23,7 +23,7 @@ from orbfuse_server.logs import log, log_bug
 from orbfuse_server.service.hub import Hub
 from orbfuse_server.store import queue
 from orbfuse_server.store.database import clock_us, set_counter
-from orbfuse_server.store.schema import checkpoints, objects
+from orbfuse_server.store.schema import objects
 
 # How often a job is tried, by why it failed. For any other reason, once.
 _TRIES = {"WORKER_DIED": 3, "INTERNAL": 2}
@@ -204,8 +204,7 @@ class Lane:
             if queue.finish(connection, plan.job, plan.problem(outcome)):
                 plan.publish(connection, outcome)
                 done.append(plan.job)
-                if not outcome.replay:
-                    self._rest(connection, plan.job)
+                self._rest(connection, plan.job)
         return done
 
     def _rest(self, connection: Connection, job: Row[Any]) -> None:
@@ -224,6 +223,3 @@ class Lane:
 def _retry(connection: Connection, jobs: Sequence[Row[Any]], problem: Problem) -> None:
     for job in jobs:
         queue.retry(connection, job, problem)
-        if job.failure_count + 2 == _TRIES.get(problem.reason):
-            # The last try starts afresh, in case a checkpoint is to blame.
-            connection.execute(delete(checkpoints).where(checkpoints.c.object == job.object))

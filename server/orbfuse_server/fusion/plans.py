@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from sqlalchemy import Connection, Row, bindparam, delete, insert, select, update
+from sqlalchemy import Connection, Row, bindparam, insert, select, update
 
 from orbfuse_ccsds import Problem
 from orbfuse_fusion.estimation.fit.grouping import choose_group
@@ -21,13 +21,12 @@ from orbfuse_server.fusion.calibrations import NONE, latest_version, moved_senso
 from orbfuse_server.fusion.evidence import publish_evidence
 from orbfuse_server.fusion.gather import Holdings
 from orbfuse_server.fusion.publishing import publish_assessments, publish_orbit
-from orbfuse_server.fusion.tasks import Json, ObjectData, Outcome, Product, Task
+from orbfuse_server.fusion.tasks import ObjectData, Outcome, Product, Task
 from orbfuse_server.service.hub import Hub
 from orbfuse_server.store import queue, schema
 from orbfuse_server.store.database import clock_us, counter, in_batches
-from orbfuse_server.store.schema import calibrations, checkpoints, coverage, objects
+from orbfuse_server.store.schema import calibrations, coverage, objects
 
-_CHECKPOINTS_KEPT = 8
 # Of the objects outside the group, each sensor's most recent ones enter its assessment.
 _ASSESSED_OBJECTS = 100
 _OBJECT = select(objects).where(objects.c.id == bindparam("object"))
@@ -39,9 +38,7 @@ class Plan:
 
     Attributes:
         task: None if there is nothing to compute.
-        version: The current calibration or, for an object that resumes, its checkpoint's, which
-            differs from that by too little to matter.
-        checkpoint_digest: Names the inputs of the checkpoint that the task is to make.
+        version: The current calibration.
         flagged: The sensors that the group was chosen for.
     """
 
@@ -50,7 +47,6 @@ class Plan:
     group: Sequence[Holdings]
     task: Task | None
     version: int
-    checkpoint_digest: str = ""
     flagged: frozenset[str] = frozenset()
 
     def problem(self, outcome: Outcome) -> Problem | None:
@@ -60,15 +56,7 @@ class Plan:
 
     def publish(self, connection: Connection, outcome: Outcome) -> None:
         """Store an outcome, and queue what follows from it."""
-        job = self.job
-        if outcome.replay:
-            connection.execute(delete(checkpoints).where(checkpoints.c.object == job.object))
-            queue.enqueue(connection, [job.object], job.priority, job.change)
-            return
-        # New tables may have undone the checkpoints while it ran.
-        if outcome.checkpoint and self.task and self.task.environment is self.hub.environment:
-            _save_checkpoint(connection, self, outcome.checkpoint)
-        if job.object == queue.CALIBRATION:
+        if self.job.object == queue.CALIBRATION:
             _publish_calibration(connection, self, outcome)
         elif self.group:
             _publish_object(connection, self, outcome)
@@ -149,61 +137,20 @@ def _plan(
     joint = job.object == queue.CALIBRATION
     cells = gather.sensor_cells(connection)
     calibration = None if joint else hub.calibrations.get(connection, version)
-    target = gather.checkpoint_time(group, hub.settings.service.smoothing_days)
-    resume = target and _checkpoint(connection, hub, job, group, target, cells, calibration)
-    since = resume.tai_ns if resume else None
-    if resume and not joint:
-        version = resume.calibration
-        calibration = hub.calibrations.get(connection, version)
-    if since == target:
-        target = None
     task = Task(
-        objects=[_object_data(connection, hub, holdings, since) for holdings in group],
+        objects=[_object_data(connection, hub, holdings) for holdings in group],
         sensors=list(cells.values()),
         settings=hub.settings.model_copy(update={"objects": {}}),
         environment=hub.environment,
         calibration=calibration,
-        resume=resume.content if resume else None,
-        checkpoint_tai_ns=target,
         others=_other_residuals(connection, group) if joint else {},
     )
-    digest = gather.digest_before(target, group, cells, hub.settings_sha256) if target else ""
-    return replace(plan, task=task, version=version, checkpoint_digest=digest)
+    return replace(plan, task=task)
 
 
-def _object_data(
-    connection: Connection, hub: Hub, holdings: Holdings, since_tai_ns: int | None
-) -> ObjectData:
-    data = gather.load(connection, holdings, hub.settings, since_tai_ns)
+def _object_data(connection: Connection, hub: Hub, holdings: Holdings) -> ObjectData:
+    data = gather.load(connection, holdings, hub.settings)
     return gather.with_recent(connection, data, holdings, hub.settings.service.refine_days)
-
-
-def _checkpoint(
-    connection: Connection,
-    hub: Hub,
-    job: Row[Any],
-    group: Sequence[Holdings],
-    latest_tai_ns: int,
-    cells: dict[str, dict[str, str]],
-    calibration: Calibration | None,
-) -> Row[Any] | None:
-    """Return the latest checkpoint that no late data, withdrawal or new calibration has undone."""
-    own = (checkpoints.c.object == job.object) & (checkpoints.c.tai_ns <= latest_tai_ns)
-    heads = select(*checkpoints.c["tai_ns", "digest", "calibration"]).where(own)
-    for head in connection.execute(heads.order_by(checkpoints.c.tai_ns.desc())).all():
-        if head.digest != gather.digest_before(head.tai_ns, group, cells, hub.settings_sha256):
-            continue
-        if calibration is not None:
-            older = hub.calibrations.get(connection, head.calibration)
-            if (
-                moved_sensors(calibration, older, hub.settings.service.rerun_sigmas)
-                & group[0].sensors
-            ):
-                continue
-        return connection.execute(
-            select(checkpoints).where(own, checkpoints.c.tai_ns == head.tai_ns)
-        ).one()
-    return None
 
 
 def _other_residuals(connection: Connection, group: Sequence[Holdings]) -> dict[str, bytes]:
@@ -224,19 +171,6 @@ def _other_residuals(connection: Connection, group: Sequence[Holdings]) -> dict[
             for row in connection.execute(stored.where(objects.c.id.in_(batch)))
         }
     return dict(sorted(found.items()))
-
-
-def _save_checkpoint(connection: Connection, plan: Plan, content: Json) -> None:
-    assert plan.task is not None
-    own, tai_ns = checkpoints.c.object == plan.job.object, plan.task.checkpoint_tai_ns
-    connection.execute(delete(checkpoints).where(own, checkpoints.c.tai_ns >= tai_ns))
-    new = {"object": plan.job.object, "tai_ns": tai_ns, "calibration": plan.version}
-    connection.execute(
-        insert(checkpoints), new | {"digest": plan.checkpoint_digest, "content": content}
-    )
-    times = select(checkpoints.c.tai_ns).where(own).order_by(checkpoints.c.tai_ns.desc())
-    surplus = connection.scalars(times.offset(_CHECKPOINTS_KEPT)).all()
-    connection.execute(delete(checkpoints).where(own, checkpoints.c.tai_ns.in_(surplus)))
 
 
 def _current(connection: Connection, holdings: Holdings) -> Row[Any]:

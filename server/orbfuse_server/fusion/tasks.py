@@ -36,7 +36,6 @@ class ObjectData:
 
     Attributes:
         priors: The best first; the first that is usable is taken.
-        residuals: Those of its last run, when this one resumes and so covers less.
         recent: Its latest tracks and the TLE nearest to them, if it has one, for ``refine``.
         history: Its latest priors, the newest first, for a re-entry.
         brightness: Its latest tracks that hold magnitudes or cross-sections.
@@ -47,7 +46,6 @@ class ObjectData:
     tracks: Sequence[Part] = ()
     priors: Sequence[Part] = ()
     references: Sequence[Part] = ()
-    residuals: bytes | None = None
     recent: "ObjectData | None" = None
     history: Sequence[Part] = ()
     brightness: Sequence[Part] = ()
@@ -60,8 +58,6 @@ class Task:
     Attributes:
         sensors: Their rows of the sensors file.
         calibration: What the second stage considers. The first stage has none.
-        resume: The checkpoint to start from. The tracks before it are left out.
-        checkpoint_tai_ns: Where to make the next one.
         others: For the first stage, residuals of objects outside the group, by their id.
     """
 
@@ -70,8 +66,6 @@ class Task:
     settings: Settings
     environment: Environment
     calibration: Calibration | None = None
-    resume: Json | None = None
-    checkpoint_tai_ns: int | None = None
     others: Mapping[str, bytes] = field(default_factory=dict)
 
 
@@ -108,12 +102,9 @@ class Outcome:
         products: By object id.
         assessments: The first stage's, by sensor id, as the table of that name has them.
         evidence: Likewise, what lies behind them.
-        replay: The run could not go on from its checkpoint, and has found nothing.
     """
 
     products: Mapping[str, Product] = field(default_factory=dict)
     calibration: Calibration | None = None
-    checkpoint: Json | None = None
     assessments: Mapping[str, Json] = field(default_factory=dict)
     evidence: Mapping[str, Json] = field(default_factory=dict)
-    replay: bool = False

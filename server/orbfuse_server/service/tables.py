@@ -20,8 +20,8 @@ from orbfuse_server.intake.comparison import Elements
 from orbfuse_server.logs import log
 from orbfuse_server.service.hub import Hub
 from orbfuse_server.store import queue
-from orbfuse_server.store.database import in_batches, now_us
-from orbfuse_server.store.schema import PRIOR_STANDS, checkpoints, earth_tables, priors, tracks
+from orbfuse_server.store.database import now_us
+from orbfuse_server.store.schema import PRIOR_STANDS, earth_tables, priors, tracks
 
 ORIENTATION, WEATHER = "earth_orientation", "space_weather"
 # The IERS revises its recent rows every day. 0.1 mas of them is 3 mm on the ground.
@@ -144,8 +144,8 @@ def _changed_days(name: str, before: Floats, after: Floats) -> Ints:
 
 
 def _fuse_again(connection: Connection, hub: Hub, name: str, days: Ints) -> int:
-    """Queue the objects whose data or prediction meets some days, and undo their checkpoints."""
-    settings, reach, firsts = hub.settings, _REACH_DAYS[name], {}
+    """Queue the objects whose data or prediction meets some days."""
+    settings, reach, changed = hub.settings, _REACH_DAYS[name], []
     spans = select(tracks.c.object, func.min(tracks.c.start_tai_ns), func.max(tracks.c.stop_tai_ns))
     spans = spans.where(tracks.c.state == "accepted").group_by(tracks.c.object)
     tracked = {number: (first, last) for number, first, last in connection.execute(spans)}
@@ -162,14 +162,9 @@ def _fuse_again(connection: Connection, hub: Hub, name: str, days: Ints) -> int:
         ahead_days = settings.filter.prediction_hours / 24 + falls * 3 * settings.reentry.alert_days
         met = days[(days >= first / DAY_NS - reach) & (days <= last / DAY_NS + ahead_days + reach)]
         if len(met):
-            # The mean moves little with one day, so a checkpoint before that day is left to stand.
-            firsts[prior.object] = int(met[0] - _REACH_DAYS[ORIENTATION]) * DAY_NS
-    for first in set(firsts.values()):
-        for batch in in_batches([queue.CALIBRATION, *(n for n in firsts if firsts[n] == first)]):
-            later = checkpoints.c.object.in_(batch) & (checkpoints.c.tai_ns > first)
-            connection.execute(delete(checkpoints).where(later))
-    queue.inputs_changed(connection, firsts, queue.BACKGROUND)
-    return len(firsts)
+            changed.append(prior.object)
+    queue.inputs_changed(connection, changed, queue.BACKGROUND)
+    return len(changed)
 
 
 def _perigee_height_m(elements: Elements) -> float:

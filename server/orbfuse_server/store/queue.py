@@ -22,7 +22,7 @@ from orbfuse_ccsds.errors import Problem
 from orbfuse_server.store.database import announce, clock_us, counter, in_batches, set_counter
 from orbfuse_server.store.schema import calibrations, coverage, jobs, objects
 
-CALIBRATION = 0  # Stands for the calibration where a job or a checkpoint names an object.
+CALIBRATION = 0  # Stands for the calibration where a job names an object.
 PENDING = ("queued", "running")
 LEASE_US = 30_000_000
 _BATCH = 50

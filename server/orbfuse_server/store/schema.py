@@ -335,16 +335,6 @@ residuals = Table(
     _needed("content", LargeBinary),
 )
 
-checkpoints = Table(
-    "checkpoints",
-    metadata,
-    Column("object", BigInteger, primary_key=True),  # Zero for the calibration group.
-    Column("tai_ns", BigInteger, primary_key=True),
-    _needed("digest", _Text),  # Of all that went into it.
-    _needed("calibration", BigInteger),
-    _needed("content", _Json),
-)
-
 earth_tables = Table(
     "earth_tables",
     metadata,

@@ -127,7 +127,7 @@ def _kinds(
     model: LinearModel, burns_per_day: float
 ) -> Iterator[tuple[Cause, Floats, Floats, Floats]]:
     """Yield each cause, its classes' sigmas (k, columns) and shares, and its chance by sample."""
-    arc, motion, fresh = model.arc, model.arc.motion, model.subject.apriori.is_fresh
+    arc, motion = model.arc, model.arc.motion
     rates, settings = motion.options.diagnosis, motion.options.filter
     at_start, days = 1.0 * (np.arange(len(arc.leg)) == 0), arc.seconds / DAY_S
     # No data speak of what happens after the last node that has any.
@@ -152,7 +152,7 @@ def _kinds(
         sigmas[:, :6] = np.tile(sigmas[:, places], 2) * motion.sample_ns / 2e9
         share = 0.5 if "thrusting" in motion.prior.habits else rates.thrusting_share / 2
         expected = rates.thrusts_per_day * days
-        expected[min(1, len(days) - 1)] += share * fresh
+        expected[min(1, len(days) - 1)] += share
         yield "thrust", sigmas, shares.repeat(len(sizes)), expected
 
     for cause in ("radiation", "drag"):

@@ -32,8 +32,6 @@ from orbfuse_fusion.measurements.table import Measurements
 
 # A fit within this many declared sigmas need not be compared with its prior.
 _AGREES = 3.0
-# What a checkpoint holds counts as so many tracks.
-_EARLIER_TRACKS = 3
 # The usual chance that a rival is right, and not the likeliest cause.
 RIVAL_SHARE = 0.25
 
@@ -68,7 +66,7 @@ def account_for(
     is_track = final.model.equations.source[final.model.equations.index[:, 0]] >= 0
     figures = Figures(
         settled=final.fit.settled and bool(np.isfinite(orbit.covariances).all()),
-        tracks=int(np.sum(~pieces)) + _EARLIER_TRACKS * (not subject.apriori.is_fresh),
+        tracks=int(np.sum(~pieces)),
         left_out=int(np.sum(pieces & is_track)) * bool(is_track.all()),
         latest_left_out=bool(pieces[-1:].any() and is_track.all()),
         misfit=math.sqrt(kept @ kept / max(len(kept), 1)),
@@ -118,7 +116,7 @@ def kept_prior(
 ) -> Account:
     """Hand back the prior: its own elements, and its own ephemeris as far as that reaches."""
     misses = _prior_residuals(prior, environment, geometry)
-    orbit = _prior_orbit(subject) if subject and subject.apriori.is_fresh else None
+    orbit = _prior_orbit(subject) if subject else None
     stands = orbit is not None or prior.elements is not None
     result = ObjectResult(
         identity=prior.identity,

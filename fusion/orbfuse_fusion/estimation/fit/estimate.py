@@ -11,7 +11,6 @@ from orbfuse_fusion.arrays import Floats, Ints
 from orbfuse_fusion.estimation.diagnosis.sensors import Fault
 from orbfuse_fusion.estimation.fit.account import RIVAL_SHARE, Account, account_for, kept_prior
 from orbfuse_fusion.estimation.fit.biases import bias_estimates, promoted, reported
-from orbfuse_fusion.estimation.fit.checkpoint import Checkpoint, CheckpointError
 from orbfuse_fusion.estimation.fit.faults import with_faults
 from orbfuse_fusion.estimation.fit.final import Final, finalised
 from orbfuse_fusion.estimation.fit.network import Network, prior_of
@@ -49,7 +48,6 @@ class Solution:
 
     Attributes:
         method: The solver that gave it. The batch fit stands in where the filter breaks down.
-        checkpoint: If one was asked for, and a run can go on from it.
     """
 
     method: Method
@@ -58,7 +56,6 @@ class Solution:
     calibration: Calibration
     biases: Mapping[str, Mapping[BiasKind, BiasEstimate]]
     warnings: tuple[Problem, ...]
-    checkpoint: Checkpoint | None
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -77,25 +74,16 @@ class _Run(NamedTuple):
 
 
 def estimate(
-    campaign: Campaign,
-    sensors: Calibration,
-    options: Options,
-    *,
-    calibrating: bool,
-    resume: Checkpoint | None = None,
-    checkpoint_tai_ns: int | None = None,
+    campaign: Campaign, sensors: Calibration, options: Options, *, calibrating: bool
 ) -> Solution:
     """Estimate all objects of a campaign as one group.
 
     Args:
         calibrating: Whether the sensors may be learned of and blamed, or are as given.
-
-    Raises:
-        CheckpointError: If a resumed run finds something whose cause may lie in its past.
     """
     table, geometry = campaign.measurements, campaign_geometry(campaign)
     rows_of = table.rows_by_object()
-    subjects, refused = _subjects(campaign, geometry, rows_of, options, resume, checkpoint_tai_ns)
+    subjects, refused = _subjects(campaign, geometry, rows_of, options)
     network, doubts = Network(sensors, table.sensors), list[Fault]()
     network.start(subjects.values(), learning=calibrating)
     if calibrating:
@@ -105,9 +93,7 @@ def estimate(
         network.learn()
         network.improve(thorough=False)
         network, doubts = with_faults(network, table, options)
-    if resume is not None:
-        _check_resumed(network, sensors, doubts)
-    proved = likely = network.calibration
+    likely = network.calibration
     rivals = network.doubt()
     for fault in doubts:
         network = network.under(fault.applied(network.calibration, chance := _chance(fault)))
@@ -135,8 +121,6 @@ def estimate(
         # What has no orbit has no say in the sensors either.
         refused |= bad
         finals = [final for final in finals if final.fit.subject.id not in bad]
-    if refused and resume is not None:
-        raise CheckpointError.because(next(iter(refused.values())))
 
     accounts = solved.accounts
     for name, reason in refused.items():
@@ -146,7 +130,6 @@ def estimate(
             campaign.priors[name], *own, campaign.environment, reason, subjects.get(name)
         )
     accounts = dict(sorted(accounts.items()))
-    is_wanted = checkpoint_tai_ns is not None and not refused
     return Solution(
         method=solved.method,
         objects={name: account.result for name, account in accounts.items()},
@@ -159,69 +142,26 @@ def estimate(
             *(w for account in accounts.values() for w in account.warnings),
             *(_doubt_warning(fault) for fault in doubts if _chance(fault) > _WORTH_A_WARNING),
         ),
-        checkpoint=Checkpoint.of(finals, proved, checkpoint_tai_ns or 0, calibrating=calibrating)
-        if is_wanted
-        else None,
     )
 
 
 def _subjects(
-    campaign: Campaign,
-    geometry: Geometry,
-    rows_of: Mapping[str, Ints],
-    options: Options,
-    resume: Checkpoint | None,
-    cut_tai_ns: int | None,
+    campaign: Campaign, geometry: Geometry, rows_of: Mapping[str, Ints], options: Options
 ) -> tuple[dict[str, Subject], dict[str, str]]:
-    """Prepare every object that has data or a checkpoint, and say why any cannot be."""
-    table, since = campaign.measurements, resume.tai_ns if resume else None
-    ids = sorted(rows_of.keys() | campaign.references.keys() & campaign.priors.keys())
-    if resume is not None:
-        if new := (set(ids) - set(resume.objects)) | (set(resume.objects) - set(campaign.priors)):
-            raise CheckpointError.because(f"The group has gained or lost object {min(new)}")
-        if (
-            min(table.tai_ns.min(initial=resume.tai_ns), geometry.tai_ns.min(initial=resume.tai_ns))
-            < resume.tai_ns
-        ):
-            raise CheckpointError.because("A measurement is older than the checkpoint")
-        ids = sorted(resume.objects)
-    subjects, refused = {}, {}
-    for name in ids:
-        rows, resumed = rows_of.get(name, _NO_ROWS), resume.objects[name] if resume else None
-        reference = about_the_tracking(
-            campaign.references.get(name, NO_REFERENCE), table.tai_ns, since
-        )
-        if resumed and len(reference.tai_ns) and not resumed.reference_sigma_m:
-            raise CheckpointError.because(f"Object {name} has gained a reference")
+    """Prepare every object that has data, and say why any cannot be."""
+    table, subjects, refused = campaign.measurements, {}, {}
+    for name in sorted(rows_of.keys() | campaign.references.keys() & campaign.priors.keys()):
+        rows = rows_of.get(name, _NO_ROWS)
+        reference = about_the_tracking(campaign.references.get(name, NO_REFERENCE), table.tai_ns)
         try:
             subjects[name] = lay_out(
                 *(campaign.priors[name], table.take(rows), geometry.take(rows), reference),
                 campaign.environment,
                 options,
-                resumed,
-                cut_tai_ns,
             )
         except OrbfuseError as error:
             refused[name] = str(error.problem).rstrip(".")
     return subjects, refused
-
-
-def _check_resumed(network: Network, sensors: Calibration, doubts: Sequence[Fault]) -> None:
-    # A checkpoint holds all that its data say of a constant offset, and nothing of any other fault.
-    is_weighed = all(
-        fault.change == "offset" and all(sensors.places(fault.sensor, k) for k in fault.kinds)
-        for fault in doubts
-    )
-    if not is_weighed or network.calibration.biases != sensors.biases:
-        raise CheckpointError.because("The new measurements call a bias into question")
-    for fit in network.fits.values():
-        first = 0 if len(fit.explanation.model.piece_nodes) else -2
-        if any(
-            f.cause in ("prior", "radiation", "drag", "reference")
-            or (f.piece == first and f.cause == "foreign")
-            for f in fit.explanation.findings
-        ):
-            raise CheckpointError.because("The new measurements do not fit the earlier ones")
 
 
 def _solve(

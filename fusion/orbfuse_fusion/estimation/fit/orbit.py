@@ -54,10 +54,7 @@ class OrbitFit:
         self.subject, self.motion, self.settled, self.iterations = subject, subject.motion, False, 0
         self.calibration = calibration
         self.row_places, self._row_values = calibration.locate(subject.table)
-        keys = {bias.key: place for place, bias in enumerate(calibration.biases)}
-        earlier = np.array([keys[key] for key in subject.apriori.biases], dtype=np.int64)
-        self.places: Ints = np.union1d(self.row_places[self.row_places >= 0], earlier)
-        self._earlier = np.searchsorted(self.places, earlier)
+        self.places: Ints = np.unique(self.row_places[self.row_places >= 0])
         self._point_rows = subject.binning.order[subject.binning.bin_starts[:-1]]
         self._point_nodes = subject.node_of_window[subject.binning.window]
         # The biases that it is linearised about, less the calibration's.
@@ -166,16 +163,16 @@ class OrbitFit:
         row, kind = np.nonzero(places >= 0)
         by_bias = np.zeros((len(places), count))
         by_bias[row, np.searchsorted(self.places, places[row, kind])] = equations.by_bias[row, kind]
-        given, earlier = subject.apriori.rows, self.calibration.values[self.places[self._earlier]]
+        given = subject.apriori.rows
         prior = np.zeros((len(given), size + count + 1))
-        prior[:, :size], prior[:, size + self._earlier] = given[:, :size], given[:, size:-1]
+        prior[:, :size] = given[:, :size]
         away = self.motion.elements.difference(self.vectors[0], subject.apriori.vector)
-        prior[:, -1] = given[:, -1] - given[:, :-1] @ np.append(away, earlier)
+        prior[:, -1] = given[:, -1] - given[:, :-1] @ away
         arc = Arc(self.motion, self.vectors.copy(), tuple(self.legs))
         return LinearModel(
             subject=subject,
             arc=arc,
-            sources=usual_noise(arc, fresh=subject.apriori.is_fresh),
+            sources=usual_noise(arc, fresh=True),
             equations=equations,
             rows=np.column_stack(
                 [equations.by_state, by_bias, equations.residuals + by_bias @ self._moved]

@@ -20,7 +20,6 @@ from orbfuse_fusion.estimation.numerical.arc import coast
 from orbfuse_fusion.estimation.numerical.motion import ELEMENTS, Motion
 from orbfuse_fusion.estimation.numerical.process_noise import usual_noise
 from orbfuse_fusion.estimation.problem.settings import Options
-from orbfuse_fusion.measurements.sensors import BiasKind
 
 _LEAST_VARIANCE_M2 = 1e-6
 # SGP4 itself is off by about this in a day.
@@ -30,19 +29,15 @@ _ECCENTRIC = 0.2
 
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False)
 class Apriori:
-    """Equations of unit variance on a state's offset x from ``vector``, and on some biases b.
+    """Equations of unit variance on a state's offset x from ``vector``.
 
     Attributes:
-        rows: [R | B | z], for R x + B b = z. Those after the first n are on the biases alone.
-        biases: The `Bias.key` of each b, which is the bias's whole value.
-        is_fresh: It is the object's prior, and not what earlier measurements left.
+        rows: [R | z], for R x = z.
     """
 
     tai_ns: int
     vector: Floats
     rows: Floats
-    biases: tuple[tuple[str, BiasKind, int], ...] = ()
-    is_fresh: bool = True
 
 
 def source_state(prior: Prior, environment: Environment, tai_ns: int) -> Prior:

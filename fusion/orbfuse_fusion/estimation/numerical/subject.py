@@ -36,15 +36,6 @@ _REFERENCE_POINTS_A_REVOLUTION, _WIDEST_REFERENCE_STEP_NS = 16, 900 * SECOND_NS
 
 
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False)
-class Resumption:
-    """Where an earlier run left an object, and the state from which it chose the forces."""
-
-    apriori: Apriori
-    origin: Floats
-    reference_sigma_m: float
-
-
-@dataclass(frozen=True, slots=True, kw_only=True, eq=False)
 class Subject:
     """An object's data, laid out along its nodes. A window's data belong to the node at its start.
 
@@ -90,43 +81,30 @@ def lay_out(
     reference: Reference,
     environment: Environment,
     options: Options,
-    resumed: Resumption | None = None,
-    cut_tai_ns: int | None = None,
 ) -> Subject:
     """Prepare an object.
-
-    Args:
-        cut_tai_ns: A time at which there is to be a node with no data.
 
     Raises:
         PropagationError: If the prior cannot be carried to the first measurement.
     """
     reference = _thinned(reference, prior)
     times = np.union1d(geometry.tai_ns, reference.tai_ns)
-    ends = np.append(times, [resumed.apriori.tai_ns] if resumed else []).astype(np.int64)
-    first, last = (int(ends.min()), int(ends.max())) if resumed else (int(times[0]), int(times[-1]))
+    first, last = int(times[0]), int(times[-1])
     grid, epoch = output_grid(first, last + 1, prior.state, options.filter, prior.body.manoeuvres)
     span = int(grid[0]), int(grid[-1])
-    if resumed:
-        motion = Motion(
-            prior, environment, resumed.origin, span, options, resumed.reference_sigma_m
-        )
-        apriori = resumed.apriori
-    else:
-        start = min(span[0], first - SECOND_NS)
-        source = source_state(prior, environment, start)
-        variances = np.einsum("nii->n", reference.covariance_m2) / 3
-        sigma_m = float(np.sqrt(np.median(variances))) if len(variances) else 0.0
-        motion = Motion(prior, environment, source.state, span, options, sigma_m)
-        apriori = fresh_apriori(start, *carried(motion, source, start))
+    start = min(span[0], first - SECOND_NS)
+    source = source_state(prior, environment, start)
+    variances = np.einsum("nii->n", reference.covariance_m2) / 3
+    sigma_m = float(np.sqrt(np.median(variances))) if len(variances) else 0.0
+    motion = Motion(prior, environment, source.state, span, options, sigma_m)
+    apriori = fresh_apriori(start, *carried(motion, source, start))
 
     end = int(grid[epoch])
-    cuts = [cut_tai_ns - 1] if cut_tai_ns and apriori.tai_ns < cut_tai_ns - 1 < end else []
     burns = [burn.start_tai_ns for burn in prior.body.manoeuvres]
     state = motion.elements.origin
-    windows = window_starts(times, state, sorted(burns + cuts)) if len(times) else times
+    windows = window_starts(times, state, sorted(burns))
     nodes = [np.array([apriori.tai_ns])]
-    for node in np.unique([*windows, *cuts, end]).tolist():
+    for node in np.unique([*windows, end]).tolist():
         # No node may fall among the data of the one before.
         busy = int(times[: np.searchsorted(times, node)].max(initial=nodes[-1][-1]))
         nodes.append(rests(motion, busy, node))
@@ -149,7 +127,7 @@ def lay_out(
     )
 
 
-def about_the_tracking(reference: Reference, tags: Ints, since_tai_ns: int | None) -> Reference:
+def about_the_tracking(reference: Reference, tags: Ints) -> Reference:
     """Return the points of a reference that lie about some time tags, or nearest to them."""
     times = reference.tai_ns
     if not len(times):
@@ -157,9 +135,6 @@ def about_the_tracking(reference: Reference, tags: Ints, since_tai_ns: int | Non
     keep = np.full(len(times), True)
     if len(tags):
         keep &= times <= max(tags.max(), times[0]) + _REFERENCE_MARGIN_NS
-    if since_tai_ns is not None:
-        keep &= times >= since_tai_ns
-    elif len(tags):
         keep &= times >= min(tags.min(), times[-1]) - _REFERENCE_MARGIN_NS
     return _points(reference, keep)
 

@@ -1,4 +1,4 @@
-"""The two stages, checkpoints, and results that owe nothing to the order of the input."""
+"""The two stages, and results that owe nothing to the order of the input."""
 
 import json
 from dataclasses import replace
@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from scipy.stats import chi2
 
-from orbfuse_fusion.estimation.fit.checkpoint import Checkpoint, CheckpointError
 from orbfuse_fusion.estimation.fit.grouping import choose_group
 from orbfuse_fusion.estimation.problem.calibration import Calibration
 from orbfuse_fusion.jobs.fuse import fuse
@@ -15,7 +14,6 @@ from orbfuse_fusion.jobs.fuse_stages import assess_network, fuse_group, fuse_obj
 from orbfuse_fusion.jobs.inputs import JobInputs
 from orbfuse_fusion.jobs.settings import Settings
 from orbfuse_fusion.measurements.sensors import BiasKind
-from tests.fusion.estimation import plain
 from tests.fusion.trust import networks
 from tests.fusion.trust.networks import BAVARIA, NAMIBIA, SPAIN, at_hours, errors, fused
 
@@ -117,70 +115,6 @@ def test_a_catalogue_in_two_stages_uses_each_measurement_once(simulation):
     assert result.biases["R"][BiasKind.RANGE].sigma == pytest.approx(alone.sigma)
     for name in result.objects:
         assert errors(simulation, result, name, [-1])[1] < chi2.isf(1e-4, 3)
-
-
-def resumed_and_whole(simulation, calibration, stage, settings, method=None):
-    # Sensor S starts after the second stage's checkpoint, and its bias is tied to the others'.
-    names, cut = ("123", at_hours(12.5)) if stage == 1 else ("5", at_hours(10.5))
-    times = simulation.campaign.measurements.tai_ns
-
-    def run(rows, **options):
-        inputs = part(simulation, names, rows)
-        if stage == 1:
-            return fuse_group(inputs, settings, method=method, **options)
-        return fuse_object(inputs, calibration, settings, method=method, **options)
-
-    checkpoint = through_json(run(times < cut, checkpoint_tai_ns=cut).checkpoint)
-    return run(times >= cut, resume=checkpoint), run(True)
-
-
-def test_with_nothing_to_learn_a_resumed_run_equals_an_uninterrupted_one(simulation, first_stage):
-    settings = Settings(
-        filter={"process_noise_scale": 0, "detect_changes": False}, diagnosis=plain.NO_CAUSES
-    )
-
-    # A checkpoint keeps what Schmidt's updates throw away, so only the batch fit can be equal.
-    runs = resumed_and_whole(simulation, first_stage.calibration, 2, settings, "batch")
-
-    assert sigmas_apart(*(run.result.objects["5"].orbit for run in runs)) < 0.02
-
-
-@pytest.mark.parametrize("stage", [1, 2])
-def test_a_resumed_run_holds_the_truth_and_is_near_an_uninterrupted_one(
-    simulation, first_stage, stage
-):
-    resumed, whole = resumed_and_whole(simulation, first_stage.calibration, stage, SETTINGS)
-
-    # The noise and the doubts before the checkpoint stay as they were judged then.
-    assert max(resumed.calibration.moved_sigmas(whole.calibration).values()) < 1
-    networks.assert_orbits_hold(simulation, resumed.result)
-    for name, found in whole.result.objects.items():
-        apart = found.orbit.states[-1] - resumed.result.objects[name].orbit.states[-1]
-        assert (apart**2 < np.diag(found.orbit.covariances[-1])).all()
-
-
-def test_a_checkpoint_is_refused_where_it_would_change_the_answer(simulation, first_stage):
-    times, cut = simulation.campaign.measurements.tai_ns, at_hours(10.5)
-    calibration = first_stage.calibration
-
-    def checkpoint(tai_ns):
-        return fuse_object(
-            part(simulation, "5", times < tai_ns), calibration, SETTINGS, checkpoint_tai_ns=tai_ns
-        ).checkpoint
-
-    assert checkpoint(at_hours(1)) is None
-    kept, later = checkpoint(cut), part(simulation, "5", times >= cut)
-    table = later.campaign.measurements
-    moved = replace(later.campaign, measurements=replace(table, value=table.value * 1.001))
-    for inputs in (
-        replace(later, campaign=moved),
-        part(simulation, "5"),
-        part(simulation, "6", times >= cut),
-    ):
-        with pytest.raises(CheckpointError):
-            fuse_object(inputs, calibration, SETTINGS, resume=kept)
-    with pytest.raises(CheckpointError):
-        Checkpoint.from_json(kept.to_json() | {"format": 0})
 
 
 def test_a_sensor_that_the_calibration_lacks_gets_its_declared_prior(simulation):

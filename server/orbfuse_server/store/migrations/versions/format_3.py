@@ -20,6 +20,7 @@ def upgrade() -> None:
 
 
 def _add_arcs() -> None:
+    op.drop_table("checkpoints")
     op.create_table(
         "restarts",
         sa.Column("id", _NUMBER, nullable=False),
