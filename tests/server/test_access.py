@@ -45,11 +45,12 @@ LEAST_ROLE = {
         WatchOrbits GetSensor ListSensors ListTrustHistory""",
     "sensor": """PushMessage UploadMessage GetMessage ListMessages DownloadMessage WithdrawMessage
         StreamMeasurements WatchMeasurements ListTracks ExportMeasurements ListResiduals
-        WaitUntilSettled""",
+        WaitUntilSettled ListDecisions""",
     "centre": """ImportSensors CreateSensor UpdateSensor DeleteSensor GetJob ListJobs CreateLink
-        ListLinks UndoLink ListChanges""",
+        ListLinks UndoLink ListChanges AssignTrack ExcludeTrack RestoreTrack""",
     "administrator": """CreateToken ListTokens RevokeToken ListAuditEvents ExportBackup CreateJob
-        CancelJob CreateObject UpdateObject DeleteObject UpdateToken ApplyChanges""",
+        CancelJob CreateObject UpdateObject DeleteObject UpdateToken ApplyChanges
+        MergeObject SplitObject""",
 }
 METHODS = [
     method

@@ -23,6 +23,7 @@ DEFAULT_DATA = Path("orbfuse-data")
 Output = Annotated[
     Path | None, typer.Option("--output", "-o", help="Write this file instead of stdout.")
 ]
+Note = Annotated[str, typer.Option(help="Why, for the record.")]
 Limit = Annotated[int, typer.Option(min=0, help="The most rows to print; 0 for all.")]
 
 

@@ -8,6 +8,7 @@ from orbfuse.cli._options import Json
 from orbfuse.cli._output import print_note
 from orbfuse.cli._service import (
     Limit,
+    Note,
     brief_time,
     group,
     print_entry,
@@ -31,7 +32,7 @@ Aliases = Annotated[
 def register(app: typer.Typer) -> None:
     """Add the command."""
     text = "See and name the objects of the service."
-    group(app, "objects", text, _list, _show, _history, _create, _update, _delete)
+    group(app, "objects", text, _list, _show, _history, _create, _update, _delete, _merge, _split)
 
 
 def _list(
@@ -106,6 +107,27 @@ def _delete(client: "Client", object_id: ObjectId) -> None:
     """Remove an object that has never had an orbit or a track."""
     client.delete_object(object_id)
     print_note(f"Deleted {object_id}")
+
+
+def _merge(
+    client: "Client",
+    object_id: Annotated[str, typer.Argument(metavar="ANALYST", help="An analyst object.")],
+    target_id: Annotated[str, typer.Argument(metavar="OBJECT", help="The object that it is.")],
+    note: Note = "",
+) -> None:
+    """Give an analyst object's orbits and tracks, old and new, to another object."""
+    merge = client.merge_object(object_id, target_id, note=note)
+    print_note(f"Merged {merge.label} into {merge.object_id}")
+
+
+def _split(
+    client: "Client",
+    object_id: Annotated[str, typer.Argument(metavar="ANALYST", help="The id that it had.")],
+    note: Note = "",
+) -> None:
+    """Undo a merge."""
+    split = client.split_object(object_id, note=note)
+    print_note(f"Split {split.label} from {split.object_id}")
 
 
 def _reentry(found: dict[str, Any] | None) -> str | None:

@@ -8,6 +8,7 @@ from typing import Any
 from orbfuse.client._connection import Connection, PathLike, ServiceError
 from orbfuse_api.v1 import (
     admin_pb2_grpc,
+    correlation_pb2_grpc,
     jobs_pb2_grpc,
     links_pb2_grpc,
     measurements_pb2_grpc,
@@ -28,6 +29,7 @@ class Calls:
         self._link = link
         channel = self._link.channel
         self._admin = admin_pb2_grpc.AdminServiceStub(channel)
+        self._correlation = correlation_pb2_grpc.CorrelationServiceStub(channel)
         self._jobs = jobs_pb2_grpc.JobServiceStub(channel)
         self._links = links_pb2_grpc.LinkServiceStub(channel)
         self._measurements = measurements_pb2_grpc.MeasurementServiceStub(channel)

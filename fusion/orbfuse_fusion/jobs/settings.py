@@ -3,6 +3,7 @@
 from pydantic import Field
 
 from orbfuse_fusion.dynamics.settings import ForceSettings
+from orbfuse_fusion.estimation.correlation.settings import CorrelationSettings
 from orbfuse_fusion.estimation.problem.settings import (
     BatchSettings,
     DiagnosisSettings,
@@ -37,6 +38,7 @@ class Settings(Section):
     filter: FilterSettings = Field(default_factory=FilterSettings)
     diagnosis: DiagnosisSettings = Field(default_factory=DiagnosisSettings)
     trust: TrustSettings = Field(default_factory=TrustSettings)
+    correlation: CorrelationSettings = Field(default_factory=CorrelationSettings)
     passes: PassSettings = Field(default_factory=PassSettings)
     study: StudySettings = Field(default_factory=StudySettings)
     detect: DetectSettings = Field(default_factory=DetectSettings)

@@ -329,6 +329,8 @@ class Track(_message.Message):
         STATE_DUPLICATE: Track._State.ValueType  # 3
         """Another track holds the same measurements."""
         STATE_WITHDRAWN: Track._State.ValueType  # 4
+        STATE_EXCLUDED: Track._State.ValueType  # 5
+        """An operator keeps it out of every orbit."""
 
     class State(_State, metaclass=_StateEnumTypeWrapper):
         """What has become of a track."""
@@ -341,6 +343,8 @@ class Track(_message.Message):
     STATE_DUPLICATE: Track.State.ValueType  # 3
     """Another track holds the same measurements."""
     STATE_WITHDRAWN: Track.State.ValueType  # 4
+    STATE_EXCLUDED: Track.State.ValueType  # 5
+    """An operator keeps it out of every orbit."""
 
     NAME_FIELD_NUMBER: _builtins.int
     MESSAGE_FIELD_NUMBER: _builtins.int
@@ -353,6 +357,8 @@ class Track(_message.Message):
     WAITING_REASON_FIELD_NUMBER: _builtins.int
     CREATE_TIME_FIELD_NUMBER: _builtins.int
     MARKING_FIELD_NUMBER: _builtins.int
+    LABEL_FIELD_NUMBER: _builtins.int
+    CANDIDATES_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """tracks/{number}"""
     message: _builtins.str
@@ -361,16 +367,22 @@ class Track(_message.Message):
     sensor_id: _builtins.str
     """The receiver."""
     object_id: _builtins.str
-    """As the message calls it, until the object is known."""
+    """The object that it is assigned to; until there is one, its label."""
     start_epoch: _builtins.str
     stop_epoch: _builtins.str
     measurement_count: _builtins.int
     marking: _builtins.str
     """Its classification, if it has one."""
+    label: _builtins.str
+    """What the message calls its object."""
     @_builtins.property
     def waiting_reason(self) -> _common_pb2.Problem: ...
     @_builtins.property
     def create_time(self) -> _timestamp_pb2.Timestamp: ...
+    @_builtins.property
+    def candidates(self) -> _containers.RepeatedCompositeFieldContainer[Global___Candidate]:
+        """From its last comparison with the catalogue, the likeliest first."""
+
     def __init__(
         self,
         *,
@@ -385,14 +397,45 @@ class Track(_message.Message):
         waiting_reason: _common_pb2.Problem | None = ...,
         create_time: _timestamp_pb2.Timestamp | None = ...,
         marking: _builtins.str = ...,
+        label: _builtins.str = ...,
+        candidates: _abc.Iterable[Global___Candidate] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["create_time", b"create_time", "waiting_reason", b"waiting_reason"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["create_time", b"create_time", "marking", b"marking", "measurement_count", b"measurement_count", "message", b"message", "name", b"name", "object_id", b"object_id", "sensor_id", b"sensor_id", "start_epoch", b"start_epoch", "state", b"state", "stop_epoch", b"stop_epoch", "waiting_reason", b"waiting_reason"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["candidates", b"candidates", "create_time", b"create_time", "label", b"label", "marking", b"marking", "measurement_count", b"measurement_count", "message", b"message", "name", b"name", "object_id", b"object_id", "sensor_id", b"sensor_id", "start_epoch", b"start_epoch", "state", b"state", "stop_epoch", b"stop_epoch", "waiting_reason", b"waiting_reason"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Track: _TypeAlias = Track  # noqa: Y015
+
+@_typing.final
+class Candidate(_message.Message):
+    """An object that a track may be of."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    OBJECT_ID_FIELD_NUMBER: _builtins.int
+    PROBABILITY_FIELD_NUMBER: _builtins.int
+    DISTANCE_SIGMAS_FIELD_NUMBER: _builtins.int
+    object_id: _builtins.str
+    probability: _builtins.float
+    """That it is this object, rather than another or one that is not known."""
+    distance_sigmas: _builtins.float
+    """How far the track is from the orbit, by the errors of both."""
+    def __init__(
+        self,
+        *,
+        object_id: _builtins.str = ...,
+        probability: _builtins.float = ...,
+        distance_sigmas: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["distance_sigmas", b"distance_sigmas", "object_id", b"object_id", "probability", b"probability"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Candidate: _TypeAlias = Candidate  # noqa: Y015
 
 @_typing.final
 class ListTracksRequest(_message.Message):
@@ -462,6 +505,7 @@ class ExportMeasurementsRequest(_message.Message):
     START_EPOCH_FIELD_NUMBER: _builtins.int
     STOP_EPOCH_FIELD_NUMBER: _builtins.int
     CALIBRATED_FIELD_NUMBER: _builtins.int
+    STATE_FIELD_NUMBER: _builtins.int
     sensor_id: _builtins.str
     """Optional filter."""
     object_id: _builtins.str
@@ -472,6 +516,8 @@ class ExportMeasurementsRequest(_message.Message):
     """Optional: only tracks that begin at or before this."""
     calibrated: _builtins.bool
     """Take out the current biases, and declare the corrections."""
+    state: Global___Track.State.ValueType
+    """By default, accepted. Tracks in any other state come raw."""
     def __init__(
         self,
         *,
@@ -480,10 +526,11 @@ class ExportMeasurementsRequest(_message.Message):
         start_epoch: _builtins.str = ...,
         stop_epoch: _builtins.str = ...,
         calibrated: _builtins.bool = ...,
+        state: Global___Track.State.ValueType = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["calibrated", b"calibrated", "object_id", b"object_id", "sensor_id", b"sensor_id", "start_epoch", b"start_epoch", "stop_epoch", b"stop_epoch"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["calibrated", b"calibrated", "object_id", b"object_id", "sensor_id", b"sensor_id", "start_epoch", b"start_epoch", "state", b"state", "stop_epoch", b"stop_epoch"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -86,7 +86,7 @@ class MeasurementServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def ExportMeasurements(self, request, context):
-        """Returns accepted tracks as one TDM in KVN, raw or calibrated.
+        """Returns tracks as one TDM in KVN, raw or calibrated.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

@@ -27,7 +27,7 @@ class MeasurementServiceStub:
     ListTracks: _grpc.UnaryUnaryMultiCallable[_measurements_pb2.ListTracksRequest, _measurements_pb2.ListTracksResponse]
     """Lists the tracks that the caller may see, newest first."""
     ExportMeasurements: _grpc.UnaryStreamMultiCallable[_measurements_pb2.ExportMeasurementsRequest, _common_pb2.Chunk]
-    """Returns accepted tracks as one TDM in KVN, raw or calibrated."""
+    """Returns tracks as one TDM in KVN, raw or calibrated."""
 
 class MeasurementServiceServicer(metaclass=_abc_1.ABCMeta):
     """Takes and gives measurements, track by track."""
@@ -65,6 +65,6 @@ class MeasurementServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _measurements_pb2.ExportMeasurementsRequest,
         context: _grpc.ServicerContext,
     ) -> _abc.Iterator[_common_pb2.Chunk]:
-        """Returns accepted tracks as one TDM in KVN, raw or calibrated."""
+        """Returns tracks as one TDM in KVN, raw or calibrated."""
 
 def add_MeasurementServiceServicer_to_server(servicer: MeasurementServiceServicer, server: _grpc.Server) -> None: ...

@@ -8,10 +8,12 @@ from typing import Any, Self
 from sqlalchemy import Connection, Row, select
 
 from orbfuse_ccsds import OrbfuseError, Problem, TdmMetadata, TdmRecords, TdmSegment
+from orbfuse_fusion.exchange.identity import UNIDENTIFIED, key
 from orbfuse_fusion.exchange.participants import who
 from orbfuse_fusion.exchange.side_data import participant_key
 from orbfuse_server.intake.binding import marking_conflict
-from orbfuse_server.intake.directory import Directory, is_analyst_number
+from orbfuse_server.intake.decisions import Decisions
+from orbfuse_server.intake.directory import Directory, Rank, is_analyst_number
 from orbfuse_server.intake.restrictions import is_lifted, unmarked_senders, would_hide
 from orbfuse_server.intake.sites import all_sites, qualified
 from orbfuse_server.store.database import counter
@@ -19,7 +21,23 @@ from orbfuse_server.store.schema import messages, tokens
 
 # The reason for which a sender has no right to a track, as opposed to having to wait.
 FORBIDDEN = "SENSOR_NOT_YOURS"
+EXCLUDED = Problem(
+    reason="TRACK_EXCLUDED",
+    cause="An operator keeps the track out of every orbit",
+    remedy="Undo that with `orbfuse tracks restore`",
+)
 
+# These name no candidate, since the sender may not be cleared for it.
+_HELD = Problem(
+    reason="LABEL_DOUBTFUL",
+    cause="The track fits another object far better than the one that it names, so it is held",
+    remedy="Settle it with `orbfuse tracks assign`, or keep its label with `tracks restore`",
+)
+_UNIDENTIFIED = Problem(
+    reason="OBJECT_UNIDENTIFIED",
+    cause="The track does not say which object it is of",
+    remedy="It waits until an orbit clearly fits it, or for `orbfuse tracks assign`",
+)
 _NO_RECORDS = TdmRecords.of({})
 _CLEARANCES = select(tokens.c.clearances).join(messages, messages.c.token == tokens.c.id)
 
@@ -59,7 +77,7 @@ class Parties:
 
     def __init__(self, connection: Connection) -> None:
         self._connection, self._directory = connection, Directory(connection)
-        self._sites = all_sites(connection)
+        self._sites, self._decisions = all_sites(connection), Decisions(connection)
 
     def expect(self, tracks: Sequence[Row[Any]]) -> None:
         """Fetch the objects of many tracks at once."""
@@ -68,6 +86,7 @@ class Parties:
             labels[track.centre] += track.heading["participants"].values()
         for centre, given in labels.items():
             self._directory.load(given, centre)
+        self._decisions.load(track.origin for track in tracks)
 
     def place_of(self, track: Row[Any]) -> Place:
         """Return whose a track is, as far as that can be told now."""
@@ -90,6 +109,22 @@ class Parties:
         else:
             place = self._with_sensors(place, track, [place.receiver, parties.transmitter or ""])
         return place if place.problem else self._with_object(place, track)
+
+    def decision_on(self, track: Row[Any], sensor: str, label: str) -> Row[Any] | None:
+        """Return the decision that stands on a track, or on a copy that names the same object."""
+        for decision in self._decisions.on_copies(track, sensor):
+            if decision.track == track.id or key(decision.label) == key(label):
+                return decision
+            if (meant := self._meant(track, label)) and meant == self._meant(track, decision.label):
+                return decision
+        return None
+
+    def is_known_to(self, track: Row[Any], row: Row[Any]) -> bool:
+        """A track must not tell its sender of an object that is known from marked orbits alone."""
+        if not row.restriction or not track.centre or unmarked_senders(self._connection, row.id):
+            return True
+        clearances = self._connection.scalar(_CLEARANCES.where(messages.c.id == track.message))
+        return is_lifted(row.restriction, clearances or (), track.centre)
 
     def _with_sensors(self, place: Place, track: Row[Any], labels: list[str]) -> Place:
         rows = []
@@ -124,12 +159,23 @@ class Parties:
     def _is_object(self, track: Row[Any], label: str) -> bool:
         return len(self._directory.meant(label, track.centre)) == 1
 
-    def _with_object(self, place: Place, track: Row[Any]) -> Place:
-        directory, label = self._directory, place.label
+    def _meant(self, track: Row[Any], label: str) -> list[Row[Any]]:
         # The analyst numbers of this server are not another's, although neither names a centre.
         is_foreign = track.home and is_analyst_number(label)
-        found = (directory.own if is_foreign else directory.meant)(label, track.centre)
-        found = [row for row in found if self._is_known_to(track, row)]
+        return (self._directory.own if is_foreign else self._directory.meant)(label, track.centre)
+
+    def _with_object(self, place: Place, track: Row[Any]) -> Place:
+        label = place.label
+        decision = self.decision_on(track, place.sensor, label) if place.vouched else None
+        if decision is None:
+            found = self._meant(track, label)
+        elif decision.action == "assign":
+            # Its code leads to another object once it has been merged into that.
+            assigned = self._directory.row(decision.object)
+            found = [self._directory.find(assigned.code, Rank.LINK) or assigned]
+        else:
+            return replace(place, problem=EXCLUDED if decision.action == "exclude" else _HELD)
+        found = [row for row in found if self.is_known_to(track, row)]
         if len(found) != 1 or not found[0].prior_count:
             return replace(place, problem=_no_object(label, [row.code for row in found]))
         if track.marking and would_hide(
@@ -137,13 +183,6 @@ class Parties:
         ):
             return replace(place, problem=marking_conflict(found[0].code))
         return replace(place, object=found[0].id)
-
-    def _is_known_to(self, track: Row[Any], row: Row[Any]) -> bool:
-        """A track must not tell its sender of an object that is known from marked orbits alone."""
-        if not row.restriction or not track.centre or unmarked_senders(self._connection, row.id):
-            return True
-        clearances = self._connection.scalar(_CLEARANCES.where(messages.c.id == track.message))
-        return is_lifted(row.restriction, clearances or (), track.centre)
 
 
 def with_sensor_ids(heading: dict[str, Any], label: str, sensor: str, transmitter: str) -> Any:
@@ -197,6 +236,8 @@ def _no_object(label: str, codes: list[str]) -> Problem:
         cause = f"{label} may be {' or '.join(codes[:5])}"
         remedy = "Its tracks wait for `orbfuse objects update ID --alias NAME` to settle it"
         return Problem(reason="OBJECT_AMBIGUOUS", cause=cause, remedy=remedy)
+    if key(label) in ("", UNIDENTIFIED):
+        return _UNIDENTIFIED
     remedy = "Its tracks wait until one is pushed, or a known object is given that alias"
     if is_analyst_number(label):
         remedy = (

@@ -1,4 +1,4 @@
-"""Decides what becomes of each track: accepted, a duplicate, or waiting, and why."""
+"""Decides what becomes of each track: accepted, a duplicate, excluded or waiting, and why."""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -11,7 +11,7 @@ from orbfuse_ccsds import Problem, Tdm, TdmRecords
 from orbfuse_fusion.exchange.identity import key
 from orbfuse_server.intake import offers
 from orbfuse_server.intake.origins import is_corrected_copy
-from orbfuse_server.intake.parties import Parties, Place
+from orbfuse_server.intake.parties import EXCLUDED, Parties, Place
 from orbfuse_server.intake.parts import restored
 from orbfuse_server.intake.restrictions import restrict
 from orbfuse_server.store.database import announce, counter, in_batches, now_us, set_counter
@@ -114,6 +114,8 @@ class Placer:
             sources = self._sources(row, place)
             if set(sources) == {"withdrawn"} and not place.problem:
                 place = replace(place, problem=_SOURCE_WITHDRAWN)
+            elif "excluded" in sources and not place.problem:
+                place = replace(place, object=None, problem=EXCLUDED)
             is_copy = not place.problem and ("accepted" in sources or self._is_covered(row, place))
             self._move([_outcome(row, place, is_copy)])
 
@@ -209,7 +211,7 @@ class Placer:
 
 def _outcome(row: Row[Any], place: Place, is_copy: bool) -> tuple[Row[Any], str, Place]:
     if place.problem:
-        return row, "waiting", place
+        return row, "excluded" if place.problem is EXCLUDED else "waiting", place
     if is_copy:
         return row, "duplicate", place
     return (row, "accepted", place) if place.vouched else (row, "waiting", place.relayed())

@@ -16,6 +16,7 @@ from grpc_status import rpc_status
 
 from orbfuse_api.v1 import (
     admin_pb2,
+    correlation_pb2,
     jobs_pb2,
     links_pb2,
     measurements_pb2,
@@ -34,6 +35,7 @@ from orbfuse_server.service.operations import operation_named
 
 _FILES = (
     admin_pb2,
+    correlation_pb2,
     jobs_pb2,
     links_pb2,
     measurements_pb2,

@@ -16,7 +16,7 @@ from orbfuse_server.errors import Code, RefusalError
 from orbfuse_server.fusion.calibrations import Calibrations
 from orbfuse_server.store.database import Store
 
-_OF_OTHER_COMMANDS = ("passes", "study", "detect", "interferometry")
+_OF_OTHER_COMMANDS = ("correlation", "passes", "study", "detect", "interferometry")
 
 
 class RateLimit:

@@ -14,7 +14,7 @@ from sqlalchemy import Connection, Row, Select, bindparam, func, insert, select,
 from orbfuse_api.v1 import measurements_pb2 as api
 from orbfuse_api.v1.common_pb2 import Chunk
 from orbfuse_api.v1.messages_pb2 import PushMessageRequest
-from orbfuse_ccsds import Epoch, Header, Problem, Tdm, write
+from orbfuse_ccsds import Epoch, Header, OrbfuseError, Problem, Tdm, write
 from orbfuse_fusion.earth.time import format_utc, parse_utc
 from orbfuse_fusion.exchange.markings import highest
 from orbfuse_fusion.exchange.sensors_file import sensor_from_row
@@ -27,7 +27,7 @@ from orbfuse_server.fusion.inputs import job_inputs
 from orbfuse_server.intake import batches
 from orbfuse_server.intake.affiliation import account
 from orbfuse_server.intake.directory import is_temporary_number, own_label
-from orbfuse_server.intake.parties import with_sensor_ids
+from orbfuse_server.intake.parties import Parties, with_sensor_ids
 from orbfuse_server.intake.parts import cut
 from orbfuse_server.intake.placing import TRACK_COLUMNS
 from orbfuse_server.intake.restrictions import markings_in
@@ -38,9 +38,13 @@ from orbfuse_server.service.messages import store_message
 from orbfuse_server.service.view import View
 from orbfuse_server.store import cursors
 from orbfuse_server.store.database import counter
-from orbfuse_server.store.schema import messages, objects, streams, tracks
+from orbfuse_server.store.schema import messages, objects, screenings, streams, tracks
 
-_TRACKS = select(*TRACK_COLUMNS, objects.c.code).outerjoin(objects, objects.c.id == tracks.c.object)
+TRACKS: Select[Any] = (
+    select(*TRACK_COLUMNS, objects.c.code, screenings.c.candidates)
+    .outerjoin(objects, objects.c.id == tracks.c.object)
+    .outerjoin(screenings, screenings.c.track == tracks.c.id)
+)
 _STREAM = (streams.c.sender == bindparam("of")) & (streams.c.stream_id == bindparam("stream"))
 _BOOKMARK = update(streams).where(_STREAM)
 _TRACKS_AT_ONCE = 100
@@ -104,7 +108,9 @@ def list_tracks(call: Call, request: api.ListTracksRequest) -> api.ListTracksRes
                 tracks.c.message == conventions.number_in(request.message, "messages")
             )
         rows, token = conventions.page(connection, query, tracks.c.id, request)
-    return api.ListTracksResponse(tracks=[_track(row, view) for row in rows], next_page_token=token)
+    return api.ListTracksResponse(
+        tracks=[describe_track(row, view) for row in rows], next_page_token=token
+    )
 
 
 @operation(SENDERS)
@@ -138,8 +144,12 @@ def watch_measurements(
 
 @operation(SENDERS)
 def export_measurements(call: Call, request: api.ExportMeasurementsRequest) -> Iterator[Chunk]:
-    """Return accepted tracks as one TDM."""
-    span = [tracks.c.state == "accepted"]
+    """Return the tracks of one state as one TDM."""
+    state = conventions.word(api.Track.State, request.state or api.Track.STATE_ACCEPTED)
+    if request.calibrated and state != "accepted":
+        cause, remedy = "Only accepted tracks can be calibrated", "Export these raw"
+        raise OrbfuseError("CALIBRATION_UNAVAILABLE", cause, remedy)
+    span = [tracks.c.state == state]
     if request.start_epoch:
         span.append(tracks.c.stop_tai_ns >= int(parse_utc(request.start_epoch)))
     if request.stop_epoch:
@@ -152,10 +162,10 @@ def export_measurements(call: Call, request: api.ExportMeasurementsRequest) -> I
         last = connection.scalar(query.with_only_columns(func.max(tracks.c.id)))
     audit_reading(call, "export_measurements", request.sensor_id)
     if not markings:
-        cause, remedy = "No accepted track that you may see fits", "See `orbfuse tracks list`"
+        cause, remedy = f"No {state} track that you may see fits", "See `orbfuse tracks list`"
         raise RefusalError(Code.NOT_FOUND, "TRACK_NOT_FOUND", cause, remedy)
     # The tracks of a marked object tell of it, whatever they were marked themselves.
-    marking = highest(m for own, whole in markings for m in (own, *markings_in(whole)))
+    marking = highest(m for own, whole in markings for m in (own, *markings_in(whole or "")))
     header = Header(
         classification=marking or None,
         creation_date=Epoch.from_datetime(datetime.now(UTC)),
@@ -201,15 +211,23 @@ def _raw(connection: Connection, view: View, rows: Sequence[Row[Any]]) -> Iterat
     numbers = messages.c.id.in_({row.message for row in rows})
     own = set(connection.scalars(select(messages.c.id).where(numbers, view.messages())))
     parts = gather.track_parts(connection, [row.id for row in rows])
+    parties = Parties(connection)
+    parties.expect(rows)
     for row, part in zip(rows, parts, strict=True):
         sites = (view.sensor_names.get(name, "") for name in (row.sensor, row.transmitter))
         names = with_sensor_ids(row.heading, row.label, *sites)
-        # What one centre calls an object in a sense of its own is another object to the rest.
-        if row.code != row.label and row.object not in view.hidden_objects and row.centre:
-            whole = own_label(row.centre, row.label)
-            if row.code == whole or is_temporary_number(row.label):
-                names = {i: row.code if name == row.label else name for i, name in names.items()}
+        if row.code and row.object not in view.hidden_objects and _is_misnamed(row, parties):
+            names = {i: row.code if name == row.label else name for i, name in names.items()}
         yield outgoing.as_shared(part.content, row, names, whole=row.message in own)[0]
+
+
+def _is_misnamed(row: Row[Any], parties: Parties) -> bool:
+    """Tell whether a track's label would lead a reader to another object than its own."""
+    if parties.decision_on(row, row.sensor, row.label):
+        return True
+    # What one centre calls an object in a sense of its own is another object to the rest.
+    is_own = bool(row.centre) and row.code == own_label(row.centre, row.label)
+    return is_own or (bool(row.centre) and is_temporary_number(row.label))
 
 
 def _calibrated(
@@ -254,7 +272,7 @@ def _typed(
         batch.derived_from.extend(outgoing.sources_of([row]))
     return api.WatchMeasurementsResponse(
         cursor=str(row.acceptance),
-        track=_track(row, view),
+        track=describe_track(row, view),
         batches=found,
         warnings=view.problems(map(asdict, warnings)),
     )
@@ -273,7 +291,7 @@ def _normalised(
 
 
 def _selection(view: View, sensor_id: str, object_id: str) -> Select[Any]:
-    query = _TRACKS.where(view.tracks_condition())
+    query = TRACKS.where(view.tracks_condition())
     if sensor_id:
         # A track whose sensor the caller does not know goes by the name that it gives.
         unknown = tracks.c.sensor.not_in(view.sensor_names) & (tracks.c.receiver == sensor_id)
@@ -288,7 +306,8 @@ def _object_id(row: Row[Any], view: View) -> str:
     return str(row.label if row.object in view.hidden_objects else row.code or row.label)
 
 
-def _track(row: Row[Any], view: View) -> api.Track:
+def describe_track(row: Row[Any], view: View) -> api.Track:
+    """Return a row of `TRACKS` for a response."""
     # A sender is told of the names in its own message, which a hidden sensor may have too.
     is_own = row.centre == view.caller.centre and (
         view.caller.role is Role.CENTRE or row.sender == view.caller.sender
@@ -305,4 +324,15 @@ def _track(row: Row[Any], view: View) -> api.Track:
         waiting_reason=(conventions.problem if is_own else view.problem)(row.problem),
         create_time=conventions.timestamp(row.create_us),
         marking=row.marking,
+        label=row.label,
+        candidates=describe_candidates(row.candidates, view),
     )
+
+
+def describe_candidates(stored: Sequence[dict[str, Any]] | None, view: View) -> list[api.Candidate]:
+    """Return those of a track's candidates that the caller may see."""
+    return [
+        api.Candidate(**{name: value for name, value in one.items() if name != "object"})
+        for one in stored or ()
+        if one["object"] not in view.hidden_objects
+    ]

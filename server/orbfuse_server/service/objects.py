@@ -19,7 +19,16 @@ from orbfuse_server.service.access import ADMINISTRATORS, EVERYONE, Call, Caller
 from orbfuse_server.service.catalogue import ORBIT_COLUMNS, REENTERING, describe_orbit
 from orbfuse_server.service.view import View
 from orbfuse_server.store import queue
-from orbfuse_server.store.schema import jobs, links, object_names, objects, orbits, priors, tracks
+from orbfuse_server.store.schema import (
+    decisions,
+    jobs,
+    links,
+    object_names,
+    objects,
+    orbits,
+    priors,
+    tracks,
+)
 
 _MOST_ALIASES = 100
 
@@ -104,7 +113,8 @@ def delete_object(call: Call, request: api.DeleteObjectRequest) -> Empty:
     with call.hub.store.write() as connection:
         row = View(connection, call.caller).find_named_object(request.name)
         uses = (
-            exists().where(table.c.object == row.id) for table in (priors, tracks, orbits, links)
+            exists().where(table.c.object == row.id)
+            for table in (priors, tracks, orbits, links, decisions)
         )
         if row.settings_table or any(connection.scalar(select(use)) for use in uses):
             raise RefusalError(

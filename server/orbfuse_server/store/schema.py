@@ -249,6 +249,29 @@ tracks = _numbered(
     Index(None, "state", "id"),
 )
 
+decisions = _numbered(
+    "decisions",
+    _needed("action", _Text),
+    Column("track", BigInteger, index=True),  # None for a merge or a split.
+    _blank("origin", index=True),  # With the sensor and the label, it names the track's copies.
+    _blank("sensor"),
+    _needed("label", _Text),  # The track's, or the code of the object that is merged.
+    Column("object", BigInteger, index=True),
+    _needed("decider", _Text),
+    _needed("note", _Text),
+    Column("candidates", _Json),
+    _needed("create_us", BigInteger),
+    Column("undo_us", BigInteger),
+)
+
+screenings = Table(
+    "screenings",
+    metadata,
+    Column("track", _Number, ForeignKey("tracks.id"), primary_key=True, autoincrement=False),
+    _needed("orbit", BigInteger),  # The latest of any object, when the track was last compared.
+    _needed("candidates", _Json),
+)
+
 coverage = Table(
     "coverage",
     metadata,

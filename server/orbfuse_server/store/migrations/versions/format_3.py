@@ -17,6 +17,7 @@ def upgrade() -> None:
         op.execute("SET LOCAL statement_timeout = 0")
         op.execute("SET LOCAL idle_in_transaction_session_timeout = 0")
     _add_arcs()
+    _add_decisions()
 
 
 def _add_arcs() -> None:
@@ -33,3 +34,33 @@ def _add_arcs() -> None:
         sqlite_autoincrement=True,
     )
     op.create_index("ix_restarts_object", "restarts", ["object"])
+
+
+def _add_decisions() -> None:
+    op.create_table(
+        "decisions",
+        sa.Column("id", _NUMBER, nullable=False),
+        sa.Column("action", _TEXT, nullable=False),
+        sa.Column("track", sa.BigInteger(), nullable=True),
+        sa.Column("origin", _TEXT, nullable=False, server_default=""),
+        sa.Column("sensor", _TEXT, nullable=False, server_default=""),
+        sa.Column("label", _TEXT, nullable=False),
+        sa.Column("object", sa.BigInteger(), nullable=True),
+        sa.Column("decider", _TEXT, nullable=False),
+        sa.Column("note", _TEXT, nullable=False),
+        sa.Column("candidates", _JSON, nullable=True),
+        sa.Column("create_us", sa.BigInteger(), nullable=False),
+        sa.Column("undo_us", sa.BigInteger(), nullable=True),
+        sa.PrimaryKeyConstraint("id", name="pk_decisions"),
+        sqlite_autoincrement=True,
+    )
+    for column in ("track", "origin", "object"):
+        op.create_index(f"ix_decisions_{column}", "decisions", [column])
+    op.create_table(
+        "screenings",
+        sa.Column("track", _NUMBER, nullable=False, autoincrement=False),
+        sa.Column("orbit", sa.BigInteger(), nullable=False),
+        sa.Column("candidates", _JSON, nullable=False),
+        sa.ForeignKeyConstraint(["track"], ["tracks.id"], name="fk_screenings_track"),
+        sa.PrimaryKeyConstraint("track", name="pk_screenings"),
+    )
