@@ -84,6 +84,7 @@ class Residuals:
         information_bits: What the row added to the filter's information; shape (n,).
         orbit_sigma_m: The root of the trace of the final position covariance; shape (n,).
         clock_rate: The change of the computed value with the time bias, a second; shape (n, 2).
+        az_el_rad: Where the object stood in the sensor's sky, with no refraction; shape (n, 2).
     """
 
     measurements: Measurements
@@ -95,6 +96,7 @@ class Residuals:
     information_bits: Floats | None = None
     orbit_sigma_m: Floats | None = None
     clock_rate: Floats | None = None
+    az_el_rad: Floats | None = None
 
 
 def spread_residuals(table: Measurements, parts: Sequence[tuple[Ints, Residuals]]) -> Residuals:

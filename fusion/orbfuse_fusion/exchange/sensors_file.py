@@ -92,6 +92,7 @@ COLUMNS = (
     Column("range_offset_sigma_m", "range_offset_sigma_m", (0, 1e7)),
     Column("range_rate_offset_sigma_m_s", "range_rate_offset_sigma_m_s", (0, 1e5)),
     Column("time_offset_sigma_s", "time_offset_sigma_s", (0, 100)),
+    Column("probation", "probation", choices=_BOOLEANS),
     Column("min_elevation_deg", "min_elevation_rad", (-10, 90), _DEGREE_RAD),
     Column("max_elevation_deg", "max_elevation_rad", (0, 90), _DEGREE_RAD),
     Column("min_azimuth_deg", "min_azimuth_rad", (-360, 360), _DEGREE_RAD),
@@ -120,7 +121,7 @@ _BY_NAME = {column.name: column for column in COLUMNS}
 _NEEDED = ("id", "latitude_deg", "longitude_deg", "height_m")
 # A heading near one of ours is refused if it is this alike, or if ours would change a fit unseen.
 _MISSPELT, _RELATED = 0.85, 0.6
-_BEARS_ON_FITS = re.compile(r"sigma|bias|convention|positive|reduction|atmosphere")
+_BEARS_ON_FITS = re.compile(r"sigma|bias|convention|positive|reduction|atmosphere|probation")
 # Many a heading that only describes a site comes near these: site_code, utc_offset.
 _EVERYDAY = re.compile(r"site_|time_offset")
 # Each of these has the cells of angle_bias where it has none of its own.

@@ -72,6 +72,12 @@ class Geometry:
         north = self._vectors(layout.NORTH)
         return np.stack([np.cross(north, self.up), north, self.up], axis=1)
 
+    def az_el_rad(self, states: Floats) -> Floats:
+        """Return the geometric azimuth and elevation of GCRF states (n, 6), shape (n, 2)."""
+        east, north, up = np.matvec(self.site_axes, states[:, :3] - self.site_m).T
+        azimuth = np.arctan2(east, north) % (2 * np.pi)
+        return np.column_stack([azimuth, np.arctan2(up, np.hypot(east, north))])
+
     def moved(self, errors_m: Floats) -> Self:
         """Return the rows with errors (n, 3) to the east, north and up taken off their sites."""
         if not errors_m.any():

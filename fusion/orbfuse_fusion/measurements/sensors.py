@@ -54,6 +54,7 @@ class Sensor:
         site_bias: The mode and the sigma, on each axis, of the site's position.
         angle_offset_sigma_rad: With the other three, the size of an error that is common to a
             track. Unless it is declared, it is learned.
+        probation: It is assessed, but its measurements enter no orbit.
     """
 
     id: str
@@ -82,6 +83,7 @@ class Sensor:
     range_offset_sigma_m: float | None = None
     range_rate_offset_sigma_m_s: float | None = None
     time_offset_sigma_s: float | None = None
+    probation: bool = False
     # What follows bears on what a site can see, and on no measurement model.
     min_elevation_rad: float | None = None
     max_elevation_rad: float | None = None

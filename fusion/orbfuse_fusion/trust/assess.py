@@ -6,7 +6,8 @@ next sensors. Each link rests only on earlier ones, so no sensor vouches for its
 """
 
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,16 +20,22 @@ from orbfuse_fusion.measurements.biases import BIASES, SITE_KINDS, amount
 from orbfuse_fusion.measurements.observables import OBSERVABLES
 from orbfuse_fusion.measurements.sensors import BiasKind
 from orbfuse_fusion.measurements.table import Observable
-from orbfuse_fusion.trust.assessment import Metrics, SensorTrust, Stage
+from orbfuse_fusion.trust.assessment import Metrics, Requirement, SensorTrust, Stage
 from orbfuse_fusion.trust.faults import Fault, found_faults, present_faults
 from orbfuse_fusion.trust.metrics import measure, spans
 from orbfuse_fusion.trust.passes import bias_gains, passes_of, typical_gain
 from orbfuse_fusion.trust.settings import TrustSettings
 
 Chain = tuple[tuple[str, str], ...]
-_Verdict = tuple[Stage, str, Chain]
 
 _FEWEST_FOR_A_TREND = 4
+
+
+class _Verdict(NamedTuple):
+    stage: Stage
+    reason: str
+    chain: Chain
+    requirements: list[Requirement]
 
 
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False)
@@ -92,7 +99,7 @@ class _Ladder:
         )
 
     def climb(self, references: Collection[str]) -> dict[str, _Verdict]:
-        """Return each sensor's stage, the reason, and its chain."""
+        """Return each sensor's stage, the reason, its chain, and what the next stage asks."""
         anchors: dict[int, Chain] = {
             index: (("object", name),)
             for index, name in enumerate(self._table.object_ids)
@@ -102,14 +109,14 @@ class _Ladder:
         waiting = self._records
         while True:
             verdicts |= {record.id: self._judge(record, anchors) for record in waiting}
-            risen = [record for record in waiting if verdicts[record.id][0] == "trusted"]
+            risen = [record for record in waiting if verdicts[record.id].stage == "trusted"]
             if not risen:
                 return verdicts
             waiting = [record for record in waiting if record not in risen]
             for record in risen:
                 for index in self._held_objects(record):
                     link = ("object", self._table.object_ids[index])
-                    anchors.setdefault(index, (*verdicts[record.id][2], link))
+                    anchors.setdefault(index, (*verdicts[record.id].chain, link))
 
     def _held_objects(self, record: _Record) -> Iterator[int]:
         rows = record.rows[self._usable[record.rows]]
@@ -124,53 +131,79 @@ class _Ladder:
 
     def _judge(self, record: _Record, anchors: Mapping[int, Chain]) -> _Verdict:
         table, settings, rows = self._table, self._settings, record.rows
-        if len(rows) < settings.least_measurements:
-            return "unverified", f"It has {len(rows)} measurements, too few to judge", ()
         anchored = rows[self._usable[rows] & np.isin(table.object[rows], list(anchors))]
+        passes = passes_of(table, anchored)
+        wanted = [
+            Requirement.at_least(
+                "reference_measurements", len(anchored), settings.least_measurements
+            ),
+            Requirement.at_least("reference_passes", len(passes), settings.least_passes),
+        ]
+        converged = dict(self._convergence(record, anchored)) if len(anchored) else {}
+        wanted += converged.values()
+
+        def unverified(reason: str, chain: Chain = ()) -> _Verdict:
+            return _Verdict("unverified", reason, chain, wanted)
+
+        if len(rows) < settings.least_measurements:
+            return unverified(f"It has {len(rows)} measurements, too few to judge")
         chain: Chain = ()
-        if len(anchored) >= settings.least_measurements:
+        if wanted[0].met:
             objects, counts = np.unique(table.object[anchored], return_counts=True)
             ranked = zip(counts.tolist(), objects.tolist(), strict=True)
             nearest = min((len(anchors[index]), -count, anchors[index]) for count, index in ranked)
             chain = (*nearest[2], ("sensor", record.id))
         last = int(table.tai_ns[rows[-1]])
+        since = max((fault.tai_ns for fault in record.faults), default=EVER)
         recent = [
             f.text for f in record.faults if last - f.tai_ns < settings.recovery_hours * 3600e9
         ]
         if recent:
-            return "suspect", ". ".join(recent), chain
+            calm = ("fault_free_hours", max(last - since, 0) / 3600e9, settings.recovery_hours)
+            return _Verdict("suspect", ". ".join(recent), chain, [Requirement.at_least(*calm)])
         if not anchors:
-            return "unverified", "There is no reference ephemeris to calibrate it against", ()
+            return unverified("There is no reference ephemeris to calibrate it against")
         if not chain:
             reason = f"It has {len(anchored)} measurements of references; calibration needs"
-            return "unverified", f"{reason} {settings.least_measurements}", ()
-        passes = passes_of(table, anchored)
-        if len(passes) < settings.least_passes:
+            return unverified(f"{reason} {settings.least_measurements}")
+        if not wanted[1].met:
             reason = f"It has {len(passes)} of the {settings.least_passes} passes of references"
-            return "unverified", f"{reason} that calibration needs", chain
-        for kind, bias in record.biases.items():
-            if (
-                not bias.sigma * typical_gain(self._residuals, anchored, kind)
-                <= 1.001 * settings.calibrated_noise_share
-            ):
-                reason = f"Its {BIASES[kind].name} is still uncertain by {amount(kind, bias.sigma)}"
-                return "unverified", reason, chain
-        since = max((fault.tai_ns for fault in record.faults), default=EVER)
+            return unverified(f"{reason} that calibration needs", chain)
+        for kind, requirement in converged.items():
+            if not requirement.met:
+                sigma = amount(kind, record.biases[kind].sigma)
+                return unverified(f"Its {BIASES[kind].name} is still uncertain by {sigma}", chain)
         starts = [int(table.tai_ns[own[0]]) for own in passes if table.tai_ns[own[0]] >= since]
+        return self._consistency(starts, chain)
+
+    def _convergence(
+        self, record: _Record, anchored: Ints
+    ) -> Iterator[tuple[BiasKind, Requirement]]:
+        """Yield the sigma at which each bias moves a measurement by less than the noise."""
+        share = self._settings.calibrated_noise_share
+        for kind, bias in record.biases.items():
+            if gain := typical_gain(self._residuals, anchored, kind):
+                _, stem, unit, size, _ = BIASES[kind]
+                met = bool(bias.sigma * gain <= 1.001 * share)
+                sigmas = bias.sigma / size, share / gain / size
+                yield kind, Requirement(f"{stem}_sigma_{unit}", *sigmas, met)
+
+    def _consistency(self, starts: list[int], chain: Chain) -> _Verdict:
+        """Judge a calibrated sensor by when its passes of references began since its last fault."""
+        needed_hours = self._settings.trusted_after_hours
         # No one gap between passes can make up the time alone.
-        hours = np.minimum(
-            np.diff(starts) / 3600e9, max(settings.trusted_after_hours, 1e-9) / 2
-        ).sum()
+        hours = np.minimum(np.diff(starts) / 3600e9, max(needed_hours, 1e-9) / 2).sum()
+        wanted = [
+            Requirement.at_least("consistent_passes", len(starts), self._settings.least_passes),
+            Requirement.at_least("consistent_hours", float(hours), needed_hours),
+        ]
         spanned = (starts[-1] - starts[0]) / 3600e9 if starts else 0.0
         seen = f"{len(starts)} passes in {spanned:.1f} h"
         reason = f"Calibrated against {chain[-2][1]}, and consistent on {seen}"
-        if hours >= settings.trusted_after_hours and len(starts) >= settings.least_passes:
-            return "trusted", reason, chain
-        return (
-            "calibrated",
-            f"{reason}; trust needs them spread over {settings.trusted_after_hours:g} h",
-            chain,
-        )
+        if all(one.met for one in wanted):
+            return _Verdict("trusted", reason, chain, [])
+        reason += f"; trust needs them spread over {needed_hours:g} h"
+        return _Verdict("calibrated", reason, chain, wanted)
 
 
 def _describe(
@@ -189,14 +222,15 @@ def _describe(
     flags = tuple(fault.text for fault in record.faults)
     details: dict[str, object] = {
         **_drifts(residuals, record, calibration),
+        "requirements": [asdict(one) for one in verdict.requirements],
         "flags": list(flags),
-        "chain": [name for _, name in verdict[2]],
+        "chain": [name for _, name in verdict.chain],
         "metrics": {
             kind.name.lower(): metrics_json(kind, m) | _track_errors(record.id, kind, calibration)
             for kind, m in metrics.items()
         },
     }
-    stage, reason, chain = verdict
+    stage, reason, chain, _ = verdict
     return SensorTrust(
         stage=stage,
         reason=reason,

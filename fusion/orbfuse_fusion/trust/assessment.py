@@ -2,11 +2,32 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, Self
 
 from orbfuse_fusion.measurements.table import Observable
 
 Stage = Literal["unverified", "calibrated", "trusted", "suspect"]
+
+
+@dataclass(frozen=True, slots=True)
+class Requirement:
+    """One condition of a sensor's next stage.
+
+    Attributes:
+        name: What is counted or measured; it ends in its unit.
+        has: The sensor's figure.
+        needs: The least that will do or, for a sigma, the most.
+    """
+
+    name: str
+    has: float
+    needs: float
+    met: bool
+
+    @classmethod
+    def at_least(cls, name: str, has: float, needs: float) -> Self:
+        """Return the condition that a figure reaches a threshold."""
+        return cls(name, has, needs, bool(has >= needs))
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

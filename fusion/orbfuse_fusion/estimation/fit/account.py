@@ -254,6 +254,7 @@ def _residuals(
         information_bits=used * by_point(record.bits).sum(axis=1) / np.maximum(counts, 1),
         orbit_sigma_m=np.sqrt(np.abs(narrow).sum(axis=1))[points.of_row],
         clock_rate=by_point(clock),
+        az_el_rad=subject.geometry.az_el_rad(solved),
     )
     return residuals, solved
 
