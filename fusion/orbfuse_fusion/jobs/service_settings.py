@@ -1,8 +1,13 @@
 """The ``[service]`` table of the settings, which ``orbfuse serve`` reads."""
 
+from typing import Annotated
+
 from pydantic import Field
 
 from orbfuse_fusion.section import Section
+
+_Least = Annotated[float, Field(ge=0, le=0.95)]
+_Most = Annotated[float, Field(ge=0.95, le=1)]
 
 
 class ServiceSettings(Section):
@@ -19,6 +24,8 @@ class ServiceSettings(Section):
         job_timeout_s: A job that runs for longer is stopped and reported.
         stale_days: The console calls an orbit stale when its epoch is older.
         silent_hours: And a sensor silent, when it has sent nothing for so long.
+        score_tracks: How many of the latest tracks of each class of orbit make the standing score.
+        score_band: An alert is raised when the share inside the 95% region is surely outside this.
         history_days: How long superseded orbits, assessments and finished jobs are kept.
         ephemeris_versions: How many versions of an object keep their ephemeris. Older ones keep
             their elements.
@@ -39,6 +46,8 @@ class ServiceSettings(Section):
     job_timeout_s: float = Field(default=3600.0, gt=0)
     stale_days: float = Field(default=7.0, gt=0, le=36_500)
     silent_hours: float = Field(default=48.0, gt=0, le=876_000)
+    score_tracks: int = Field(default=2000, ge=1, le=100_000)
+    score_band: tuple[_Least, _Most] = (0.9, 0.99)
     history_days: float = Field(default=30.0, gt=0, le=36_500)
     ephemeris_versions: int = Field(default=10, ge=1)
     audit_days: float = Field(default=365.0, gt=0, le=36_500)

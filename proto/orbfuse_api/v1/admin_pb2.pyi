@@ -389,6 +389,11 @@ class Status(_message.Message):
     STORE_FIELD_NUMBER: _builtins.int
     TABLE_AGE_DAYS_FIELD_NUMBER: _builtins.int
     TABLE_PROBLEM_FIELD_NUMBER: _builtins.int
+    PREDICTED_TRACK_COUNT_FIELD_NUMBER: _builtins.int
+    PREDICTED_INSIDE_95_SHARE_FIELD_NUMBER: _builtins.int
+    PREDICTION_SCORES_FIELD_NUMBER: _builtins.int
+    SCORE_ALERTS_FIELD_NUMBER: _builtins.int
+    UNPREDICTED_TRACK_COUNT_FIELD_NUMBER: _builtins.int
     version: _builtins.str
     """Of orbfuse."""
     role: Global___Role.ValueType
@@ -409,6 +414,13 @@ class Status(_message.Message):
     """Orbits that are held, or whose designator is."""
     store: _builtins.str
     """Changes with a restore, after which what was sent may be missing."""
+    predicted_track_count: _builtins.int
+    """The standing score: the latest tracks that were compared with the published orbit before they
+    were used, and the share of them that lay inside its 95% region.
+    """
+    predicted_inside_95_share: _builtins.float
+    unpredicted_track_count: _builtins.int
+    """Those after the prediction's end, or with nothing usable."""
     @_builtins.property
     def hindrance(self) -> _common_pb2.Problem:
         """Why this server can store nothing, or run no job, if so."""
@@ -420,6 +432,14 @@ class Status(_message.Message):
     @_builtins.property
     def table_problem(self) -> _common_pb2.Problem:
         """Why this server cannot take up newer tables, if so."""
+
+    @_builtins.property
+    def prediction_scores(self) -> _containers.RepeatedCompositeFieldContainer[Global___PredictionScore]:
+        """The same, in parts."""
+
+    @_builtins.property
+    def score_alerts(self) -> _containers.RepeatedCompositeFieldContainer[_common_pb2.Problem]:
+        """Where a share has left its band: `COVARIANCE_TOO_SMALL` or `COVARIANCE_TOO_LARGE`."""
 
     def __init__(
         self,
@@ -441,11 +461,50 @@ class Status(_message.Message):
         store: _builtins.str = ...,
         table_age_days: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
         table_problem: _common_pb2.Problem | None = ...,
+        predicted_track_count: _builtins.int = ...,
+        predicted_inside_95_share: _builtins.float | None = ...,
+        prediction_scores: _abc.Iterable[Global___PredictionScore] | None = ...,
+        score_alerts: _abc.Iterable[_common_pb2.Problem] | None = ...,
+        unpredicted_track_count: _builtins.int = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["hindrance", b"hindrance", "table_problem", b"table_problem"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_predicted_inside_95_share", b"_predicted_inside_95_share", "hindrance", b"hindrance", "predicted_inside_95_share", b"predicted_inside_95_share", "table_problem", b"table_problem"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["calibration_version", b"calibration_version", "conflict_count", b"conflict_count", "failed_job_count", b"failed_job_count", "failed_object_count", b"failed_object_count", "hindrance", b"hindrance", "measurement_count", b"measurement_count", "object_count", b"object_count", "pending_job_count", b"pending_job_count", "role", b"role", "sensor_count", b"sensor_count", "settled", b"settled", "store", b"store", "suspect_sensor_count", b"suspect_sensor_count", "table_age_days", b"table_age_days", "table_problem", b"table_problem", "version", b"version", "waiting_track_count", b"waiting_track_count"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_predicted_inside_95_share", b"_predicted_inside_95_share", "calibration_version", b"calibration_version", "conflict_count", b"conflict_count", "failed_job_count", b"failed_job_count", "failed_object_count", b"failed_object_count", "hindrance", b"hindrance", "measurement_count", b"measurement_count", "object_count", b"object_count", "pending_job_count", b"pending_job_count", "predicted_inside_95_share", b"predicted_inside_95_share", "predicted_track_count", b"predicted_track_count", "prediction_scores", b"prediction_scores", "role", b"role", "score_alerts", b"score_alerts", "sensor_count", b"sensor_count", "settled", b"settled", "store", b"store", "suspect_sensor_count", b"suspect_sensor_count", "table_age_days", b"table_age_days", "table_problem", b"table_problem", "unpredicted_track_count", b"unpredicted_track_count", "version", b"version", "waiting_track_count", b"waiting_track_count"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__predicted_inside_95_share: _TypeAlias = _typing.Literal["predicted_inside_95_share"]  # noqa: Y015
+    _WhichOneofArgType__predicted_inside_95_share: _TypeAlias = _typing.Literal["_predicted_inside_95_share", b"_predicted_inside_95_share"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__predicted_inside_95_share) -> _WhichOneofReturnType__predicted_inside_95_share | None: ...
+
+Global___Status: _TypeAlias = Status  # noqa: Y015
+
+@_typing.final
+class PredictionScore(_message.Message):
+    """The standing score of one class of orbit at one age of prediction."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ORBIT_CLASS_FIELD_NUMBER: _builtins.int
+    AGE_FIELD_NUMBER: _builtins.int
+    TRACK_COUNT_FIELD_NUMBER: _builtins.int
+    INSIDE_95_SHARE_FIELD_NUMBER: _builtins.int
+    orbit_class: _builtins.str
+    """`low`, `medium`, `high` or `eccentric`."""
+    age: _builtins.str
+    """From the orbit's epoch to the track: `0-6 h`, and so on to `over 3 d`."""
+    track_count: _builtins.int
+    inside_95_share: _builtins.float
+    def __init__(
+        self,
+        *,
+        orbit_class: _builtins.str = ...,
+        age: _builtins.str = ...,
+        track_count: _builtins.int = ...,
+        inside_95_share: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["age", b"age", "inside_95_share", b"inside_95_share", "orbit_class", b"orbit_class", "track_count", b"track_count"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___Status: _TypeAlias = Status  # noqa: Y015
+Global___PredictionScore: _TypeAlias = PredictionScore  # noqa: Y015

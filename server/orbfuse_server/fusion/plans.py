@@ -21,6 +21,7 @@ from orbfuse_server.fusion.calibrations import NONE, latest_version, moved_senso
 from orbfuse_server.fusion.evidence import publish_evidence
 from orbfuse_server.fusion.gather import Holdings
 from orbfuse_server.fusion.publishing import publish_assessments, publish_orbit
+from orbfuse_server.fusion.scores import publish_scores, with_predictions
 from orbfuse_server.fusion.tasks import ObjectData, Outcome, Product, Task
 from orbfuse_server.service.hub import Hub
 from orbfuse_server.store import queue, schema
@@ -56,6 +57,7 @@ class Plan:
 
     def publish(self, connection: Connection, outcome: Outcome) -> None:
         """Store an outcome, and queue what follows from it."""
+        publish_scores(connection, outcome.scores)
         if self.job.object == queue.CALIBRATION:
             _publish_calibration(connection, self, outcome)
         elif self.group:
@@ -145,7 +147,7 @@ def _plan(
         calibration=calibration,
         others=_other_residuals(connection, group) if joint else {},
     )
-    return replace(plan, task=task)
+    return replace(plan, task=with_predictions(connection, hub, task, group))
 
 
 def _object_data(connection: Connection, hub: Hub, holdings: Holdings) -> ObjectData:

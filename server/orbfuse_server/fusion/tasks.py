@@ -52,6 +52,33 @@ class ObjectData:
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
+class Pass:
+    """The stored tracks of one pass of an object over a sensor, known by the first of them."""
+
+    track: int
+    sensor: str
+    start_tai_ns: int
+    stop_tai_ns: int
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Prediction:
+    """A published orbit, and the new passes that it is to be scored on.
+
+    Attributes:
+        data: With the tracks of the passes that its ephemeris reaches; None if it reaches none.
+    """
+
+    object: int
+    orbit: int
+    epoch_tai_ns: int
+    ephemeris: bytes
+    calibration: Calibration
+    passes: Sequence[Pass]
+    data: ObjectData | None
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
 class Task:
     """A run of either stage.
 
@@ -67,6 +94,7 @@ class Task:
     environment: Environment
     calibration: Calibration | None = None
     others: Mapping[str, bytes] = field(default_factory=dict)
+    predictions: Sequence[Prediction] = ()
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -102,9 +130,11 @@ class Outcome:
         products: By object id.
         assessments: The first stage's, by sensor id, as the table of that name has them.
         evidence: Likewise, what lies behind them.
+        scores: New rows of the table of that name.
     """
 
     products: Mapping[str, Product] = field(default_factory=dict)
     calibration: Calibration | None = None
     assessments: Mapping[str, Json] = field(default_factory=dict)
     evidence: Mapping[str, Json] = field(default_factory=dict)
+    scores: Sequence[Json] = ()

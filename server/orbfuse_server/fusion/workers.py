@@ -58,9 +58,12 @@ def run_tasks(tasks: "Sequence[Task]") -> "list[Outcome]":
     from orbfuse_server.fusion.compute import compute
     from orbfuse_server.fusion.light_curves import with_light_curves
     from orbfuse_server.fusion.reentry import with_reentries
+    from orbfuse_server.fusion.scoring import with_scores
 
     return [
-        with_reentries(task, with_light_curves(task, compute(task, _report_progress)))
+        with_scores(
+            task, with_reentries(task, with_light_curves(task, compute(task, _report_progress)))
+        )
         for task in tasks
     ]
 

@@ -40,6 +40,7 @@ from orbfuse_server.service.access import (
 )
 from orbfuse_server.service.conventions import timestamp
 from orbfuse_server.service.jobs import hindrance_of
+from orbfuse_server.service.scores import standing_score
 from orbfuse_server.service.view import View
 from orbfuse_server.store import cursors, queue, schema
 from orbfuse_server.store.copies import write_backup
@@ -215,7 +216,7 @@ def get_status(call: Call, request: api.GetStatusRequest) -> api.Status:
         waiting = (schema.tracks.c.state == "waiting") & view.tracks_condition()
         pending = _count(connection, jobs, jobs.c.state.in_(queue.PENDING), seen)
         visible = sensors.c.id.in_(view.sensor_names)
-        return api.Status(
+        status = api.Status(
             version=_VERSION,
             role=conventions.enum_value(api.Role, call.caller.role),
             settled=not pending,
@@ -236,6 +237,8 @@ def get_status(call: Call, request: api.GetStatusRequest) -> api.Status:
             table_problem=_table_problem(call),
             conflict_count=_count(connection, priors, view.conflicts_condition()),
         )
+        status.MergeFrom(standing_score(connection, view, call.hub.settings.service))
+    return status
 
 
 def _table_problem(call: Call) -> Problem | None:

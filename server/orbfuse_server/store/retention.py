@@ -23,6 +23,7 @@ def prune(store: Store, settings: ServiceSettings) -> None:
     newer = calibrations.alias()
     outlived = {
         schema.jobs: schema.jobs.c.end_us < horizon_us,
+        schema.scores: schema.scores.c.create_us < horizon_us,
         schema.audit_events: (
             schema.audit_events.c.create_us < now_us - int(settings.audit_days * _DAY_US)
         ),

@@ -389,6 +389,18 @@ evidence = Table(
     "evidence", metadata, Column("sensor", _Text, primary_key=True), _needed("content", _Json)
 )
 
+scores = _numbered(
+    "scores",
+    _needed("track", BigInteger, unique=True),  # The first of a pass.
+    _needed("object", BigInteger),
+    _needed("orbit", BigInteger),  # That it was compared with.
+    _needed("orbit_class", _Text),  # Empty, with no chance, if it could not be compared.
+    _needed("age_s", BigInteger),  # From the orbit's epoch to the pass.
+    Column("chance", Double),  # Of so large a miss.
+    _needed("create_us", BigInteger, index=True),
+    Index(None, "orbit_class", "id"),
+)
+
 jobs = _numbered(
     "jobs",
     _needed("object", BigInteger),  # Zero for the calibration.

@@ -36,6 +36,18 @@ def metrics(visit: Visit) -> Response:
     ages = gauge("table_age_days", "Days since a table's last measured one.", "table")
     for table, days in status.table_age_days.items():
         ages.labels(table).set(days)
+    parts = ("orbit_class", "age")
+    predicted = gauge("predicted_tracks", "Tracks in the standing score.", *parts)
+    inside = gauge("predicted_inside_95_share", "The share inside their 95% region.", *parts)
+    for score in status.prediction_scores:
+        predicted.labels(score.orbit_class, score.age).set(score.track_count)
+        inside.labels(score.orbit_class, score.age).set(score.inside_95_share)
+    if status.predicted_track_count:
+        predicted.labels("all", "all").set(status.predicted_track_count)
+        inside.labels("all", "all").set(status.predicted_inside_95_share)
+    gauge("score_alerts", "Classes of orbit whose score has left its band.").set(
+        len(status.score_alerts)
+    )
     troubled = gauge("troubled_objects", "Objects that want attention.", "trouble")
     for trouble, count in survey.troubles.items():
         troubled.labels(trouble).set(count)

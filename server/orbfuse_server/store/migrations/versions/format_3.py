@@ -18,6 +18,26 @@ def upgrade() -> None:
         op.execute("SET LOCAL idle_in_transaction_session_timeout = 0")
     _add_arcs()
     _add_decisions()
+    _add_scores()
+
+
+def _add_scores() -> None:
+    op.create_table(
+        "scores",
+        sa.Column("id", _NUMBER, nullable=False),
+        sa.Column("track", sa.BigInteger(), nullable=False),
+        sa.Column("object", sa.BigInteger(), nullable=False),
+        sa.Column("orbit", sa.BigInteger(), nullable=False),
+        sa.Column("orbit_class", _TEXT, nullable=False),
+        sa.Column("age_s", sa.BigInteger(), nullable=False),
+        sa.Column("chance", sa.Double(), nullable=True),
+        sa.Column("create_us", sa.BigInteger(), nullable=False),
+        sa.PrimaryKeyConstraint("id", name="pk_scores"),
+        sa.UniqueConstraint("track", name="uq_scores_track"),
+        sqlite_autoincrement=True,
+    )
+    op.create_index("ix_scores_create_us", "scores", ["create_us"])
+    op.create_index("ix_scores_orbit_class_id", "scores", ["orbit_class", "id"])
 
 
 def _add_arcs() -> None:
