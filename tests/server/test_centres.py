@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 import orbfuse_ccsds as ccsds
-from orbfuse_server.intake.comparison import contradict, elements_of
+from orbfuse_fusion.exchange.comparison import contradict, elements_of
 from tests.server.support import (
     exchange,
     network,

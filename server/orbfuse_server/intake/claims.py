@@ -11,8 +11,8 @@ from sqlalchemy import Connection, Row, bindparam, func, select
 
 from orbfuse_ccsds import Problem
 from orbfuse_fusion.earth.time import DAY_NS
+from orbfuse_fusion.exchange.comparison import Elements, contradict, elements_of
 from orbfuse_fusion.exchange.identity import Labels
-from orbfuse_server.intake.comparison import Elements, contradict, elements_of
 from orbfuse_server.intake.parts import restored
 from orbfuse_server.store.database import in_batches
 from orbfuse_server.store.schema import PRIOR_STANDS, priors

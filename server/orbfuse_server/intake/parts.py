@@ -29,12 +29,12 @@ from orbfuse_ccsds import (
     read_bytes,
     write,
 )
+from orbfuse_fusion.exchange.comparison import Elements, elements_of
 from orbfuse_fusion.exchange.epochs import time_of
 from orbfuse_fusion.exchange.identity import Labels, orbit_labels
 from orbfuse_fusion.exchange.markings import header_marking, marking_of
 from orbfuse_fusion.exchange.orbits import blaming
 from orbfuse_server.intake import origins
-from orbfuse_server.intake.comparison import Elements, elements_of
 from orbfuse_server.intake.neighbours import Neighbours, is_side_data
 from orbfuse_server.service.conventions import MAX_ID_LENGTH
 

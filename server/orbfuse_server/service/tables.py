@@ -16,7 +16,7 @@ from orbfuse_fusion.dynamics.environment import Environment
 from orbfuse_fusion.dynamics.model import AIR_CEILING_M
 from orbfuse_fusion.earth.constants import EARTH_RADIUS_M
 from orbfuse_fusion.earth.time import DAY_NS, ORIGIN_MJD
-from orbfuse_server.intake.comparison import Elements
+from orbfuse_fusion.exchange.comparison import Elements
 from orbfuse_server.logs import log
 from orbfuse_server.service.hub import Hub
 from orbfuse_server.store import queue
