@@ -19,6 +19,7 @@ from orbfuse_fusion.arrays import Floats
 from orbfuse_fusion.estimation.diagnosis import habits
 from orbfuse_fusion.estimation.diagnosis.hypotheses import Finding, candidates, log_sum
 from orbfuse_fusion.estimation.numerical.linear_model import LinearModel
+from orbfuse_fusion.estimation.numerical.process_noise import Levels
 from orbfuse_fusion.estimation.numerical.smoother import Gaussian, Posterior, System, Whitened
 
 # What is less likely than this lies outside the 95% region anyway, and widens no covariance.
@@ -46,9 +47,9 @@ class Explanation:
     biases: Gaussian
     findings: tuple[Finding, ...] = ()
     log_priors: tuple[float, ...] = ()
-    levels: habits.Levels = field(default_factory=dict)
+    levels: Levels = field(default_factory=dict)
     habit_priors: Mapping[str, float] = field(default_factory=dict)
-    likeliest_levels: habits.Levels = field(default_factory=dict)
+    likeliest_levels: Levels = field(default_factory=dict)
 
     @cached_property
     def added_variances(self) -> Floats:
@@ -74,16 +75,19 @@ class Explanation:
         """The equations under their noise."""
         return self.model.whitened(self.added_covariances)
 
-    def variances(self, levels: habits.Levels) -> Floats:
-        """Return all the process noise, with some habits."""
-        return (
-            habits.process_noise(self.model.arc, self.model.sources, levels) + self.added_variances
-        )
+    @cached_property
+    def _added_noise(self) -> Floats | float:
+        has_any = any(finding.variances is not None for finding in self.findings)
+        return self.model.arc.noise(self.added_variances) if has_any else 0.0
+
+    def noise(self, levels: Levels) -> Floats:
+        """Return all the process noise of each leg, with some habits."""
+        return self.model.process_noise.by_leg(levels) + self._added_noise
 
     @cached_property
     def system(self) -> System:
         """The model with all its noise."""
-        return self.model.system(self.variances(self.levels), self.whitened)
+        return self.model.system(self.noise(self.levels), self.whitened)
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -193,7 +197,7 @@ def with_doubts(explanation: Explanation) -> Explanation:
     rivalries += [_weighed([finding]) for finding in hidden]
     doubted = [replace(f, rivalry=place) for place, rivals in enumerate(rivalries) for f in rivals]
     levels = dict(explanation.levels)
-    for choice in habits.choices(explanation.model.arc, explanation.model.sources):
+    for choice in habits.choices(explanation.model):
         logs = _log_posteriors(explanation, choice)
         chances = np.exp(logs - log_sum(logs))
         chances *= chances > NEGLIGIBLE / 2
@@ -276,7 +280,7 @@ def _revised(explanation: Explanation) -> Explanation:
 
 def _with_habits(explanation: Explanation) -> Explanation:
     """Give each habit its likeliest level; the one that gains most goes first."""
-    left = list(habits.choices(explanation.model.arc, explanation.model.sources))
+    left = list(habits.choices(explanation.model))
     tables = [_log_posteriors(explanation, choice) for choice in left]
     order = np.argsort([logs[0] - logs.max() for logs in tables], kind="stable")
     has_moved = False
@@ -298,7 +302,7 @@ def _log_posteriors(explanation: Explanation, choice: habits.Choice) -> Floats:
 
     def tried(place: int) -> float:
         levels = {**explanation.levels, choice.source: choice.levels[place]}
-        system = explanation.model.system(explanation.variances(levels), explanation.whitened)
+        system = explanation.model.system(explanation.noise(levels), explanation.whitened)
         evidences[place] = system.log_evidence(explanation.biases)
         return float(evidences[place])
 

@@ -4,7 +4,7 @@ A habit is a choice among levels of one source of process noise, each with a pri
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +13,8 @@ from orbfuse_fusion.arrays import Floats, Ints
 from orbfuse_fusion.dynamics.elements import to_keplerian
 from orbfuse_fusion.earth.constants import EARTH_GM_M3_S2, EARTH_ROTATION_RAD_S
 from orbfuse_fusion.estimation.inputs import Prior
-from orbfuse_fusion.estimation.numerical.arc import Arc
-from orbfuse_fusion.estimation.numerical.process_noise import DAY_S, white
+from orbfuse_fusion.estimation.numerical.linear_model import LinearModel
+from orbfuse_fusion.estimation.numerical.process_noise import DAY_S
 
 # An object with more CrA/m than this is a sheet or a foil, and far from a sphere.
 LIGHT_M2_KG = 0.15
@@ -36,9 +36,6 @@ _SLOT_DRIFT_RAD, _SLOT_ECCENTRICITY, _SLOT_INCLINATION_RAD = (
     0.01,
     math.radians(0.3),
 )
-
-# For each source: the factor on its usual variance; for "repeated", three densities in m²/s³.
-Levels = Mapping[str, Floats]
 
 
 class Choice(NamedTuple):
@@ -72,8 +69,9 @@ def holds_its_plane(prior: Prior) -> bool:
     return keeps_station(prior) and bool(to_keplerian(prior.state)[2] < _SLOT_INCLINATION_RAD)
 
 
-def choices(arc: Arc, sources: Mapping[str, Floats]) -> Iterator[Choice]:
+def choices(model: LinearModel) -> Iterator[Choice]:
     """Yield the habits that an object may have."""
+    arc, sources = model.arc, model.process_noise.sources
     motion, prior = arc.motion, arc.motion.prior
     is_light = arc.vectors[-1, motion.places("radiation")].sum() > LIGHT_M2_KG
     # Far from the Earth, what its field lacks is lost in what sunlight does.
@@ -96,11 +94,3 @@ def choices(arc: Arc, sources: Mapping[str, Floats]) -> Iterator[Choice]:
         levels, shares = np.array([np.zeros(3), *densities]), np.append(1 - shares.sum(), shares)
         runs = list(1 + np.arange(len(kinds)).reshape(len(_REPEATED_DIRECTIONS), -1))
         yield Choice("repeated", levels, shares, runs)
-
-
-def process_noise(arc: Arc, sources: Mapping[str, Floats], levels: Levels) -> Floats:
-    """Return the variances that follow from an object's habits."""
-    total = white(arc, levels.get("repeated", np.zeros(3)))
-    for source, variances in sources.items():
-        total += variances * levels.get(source, 1.0)
-    return total

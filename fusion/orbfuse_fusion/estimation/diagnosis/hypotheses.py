@@ -19,6 +19,8 @@ from scipy.special import log_ndtr
 
 from orbfuse_fusion.arrays import Floats, Ints
 from orbfuse_fusion.compiled import kernel
+from orbfuse_fusion.dynamics.simd import WIDTH, load, maximum, pack, store
+from orbfuse_fusion.estimation.numerical.arc import Arc
 from orbfuse_fusion.estimation.numerical.linear_model import LinearModel
 from orbfuse_fusion.estimation.numerical.motion import ELEMENTS
 from orbfuse_fusion.estimation.numerical.process_noise import DAY_S
@@ -98,13 +100,13 @@ def candidates(
 def _of_the_motion(
     model: LinearModel, posterior: Posterior, burns_per_day: float, least: float, beaten: float
 ) -> Iterator[Finding]:
-    arc, (scores, roots) = model.arc, posterior.shocks
+    arc = model.arc
     for cause, sigmas, shares, expected in _kinds(model, burns_per_day):
         if not len(samples := np.flatnonzero(expected)):
             continue
         stride = next((k for k in _STRIDES if len(samples) > k * _LEAST_PROBES), 1)
         samples, log_shares = samples[::stride], np.log(shares / shares.sum())
-        logs = _scan(arc.effects, arc.leg, scores, roots, samples, sigmas) + log_shares
+        logs = _log_factors(arc, posterior, samples, sigmas) + log_shares
         logs += np.log(np.add.reduceat(expected, samples))[:, None]
         heights = log_sum(logs, axis=1)
         total = float(log_sum(heights))
@@ -113,7 +115,7 @@ def _of_the_motion(
         if stride > 1 and total - heights.max() < _BROAD:
             legs = arc.leg[samples[heights > total - max(total / 2, _DEPTH)]]
             samples = np.flatnonzero(expected * np.isin(arc.leg, [legs - 1, legs, legs + 1]))
-            logs = _scan(arc.effects, arc.leg, scores, roots, samples, sigmas) + log_shares
+            logs = _log_factors(arc, posterior, samples, sigmas) + log_shares
             logs += np.log(expected[samples, None])
         if cause in ("radiation", "drag"):
             logs += _log_positive(model, posterior, cause, sigmas)
@@ -179,7 +181,7 @@ def _kinds(
         ]
     )
     # Errors that are smaller than the prior's own sigmas are no surprise, and very large are rare.
-    own = np.linalg.norm(np.linalg.inv(model.prior[: motion.size, : motion.size])[ELEMENTS], axis=1)
+    own = np.linalg.norm(np.linalg.inv(model.prior[:, :-1])[ELEMENTS], axis=1)
     beyond = np.max(sigmas[:, ELEMENTS] / own, axis=1)
     shares = (beyond > 2) * np.maximum(np.append(timing / 3, whole), 1.0) ** -0.5
     if shares.any():
@@ -257,47 +259,73 @@ def _scored(
         )
 
 
+def _log_factors(arc: Arc, posterior: Posterior, samples: Ints, sigmas: Floats) -> Floats:
+    """Return the log Bayes factor of each class of shock at each of some samples."""
+    used, (scores, roots) = np.flatnonzero(sigmas.any(axis=0)), posterior.shocks
+    lanes = np.zeros((len(used), -(-len(sigmas) // WIDTH), WIDTH))
+    lanes.reshape(len(used), -1)[:, : len(sigmas)] = sigmas.T[used]
+    found = _scan(arc.effects, arc.leg, scores, roots, samples, used, lanes)
+    gains, volumes = found.reshape(2, len(samples), -1)[:, :, : len(sigmas)]
+    return np.asarray((gains - np.log(volumes)) / 2)
+
+
 @kernel
 def _scan(
-    effects: Floats, leg: Ints, scores: Floats, roots: Floats, samples: Ints, sigmas: Floats
+    effects: Floats,
+    leg: Ints,
+    scores: Floats,
+    roots: Floats,
+    samples: Ints,
+    used: Ints,
+    sigmas: Floats,
 ) -> Floats:
-    """Return the log Bayes factor of each class of shock at each of some samples."""
-    used = np.nonzero(sigmas.sum(axis=0))[0]
-    size, count = effects.shape[1], len(used)
-    logs, mapped = np.empty((len(samples), len(sigmas))), np.empty((count, size))
+    """Return sᵀA (I + AᵀN A)⁻¹ Aᵀs and |I + AᵀN A|, by L D Lᵀ with a class in each lane."""
+    size, count, packs = effects.shape[1], len(used), sigmas.shape[1]
+    found, mapped = np.empty((2, len(samples), packs, WIDTH)), np.empty((count, size))
     score, information = np.empty(count), np.empty((count, count))
-    solved, factor = np.empty(count), np.empty((count, count))
-    for place in range(len(samples)):
-        effect, own = effects[samples[place]], leg[samples[place]]
-        mapped[:], score[:] = 0.0, 0.0
-        for one in range(count):
-            for inner in range(size):
-                weight = effect[inner, used[one]]
-                if weight:
-                    score[one] += weight * scores[own, inner]
-                    for row in range(size):
-                        mapped[one, row] += weight * roots[own, row, inner]
+    solved, scaled, factor = (
+        np.empty((count, WIDTH)),
+        np.empty((count, WIDTH)),
+        np.empty((count, count, WIDTH)),
+    )
+    for place, sample in enumerate(samples):
+        own = leg[sample]
+        for one, column in enumerate(used):
+            # A column moves the elements, and at most its own parameter.
+            lasting = load(effects, sample, column, column) if column >= 6 else 0.0
+            total = lasting * load(scores, own, column)
+            for inner in range(6):
+                total += load(effects, sample, inner, column) * load(scores, own, inner)
+            score[one] = total
+            for row in range(size):
+                total = lasting * load(roots, own, row, column)
+                for inner in range(6):
+                    total += load(effects, sample, inner, column) * load(roots, own, row, inner)
+                store(total, mapped, one, row)
             for other in range(one + 1):
                 total = 0.0
                 for row in range(size):
-                    total += mapped[one, row] * mapped[other, row]
-                information[one, other] = total
-        for kind in range(len(sigmas)):
-            gain, volume = 0.0, 1.0
+                    total += load(mapped, one, row) * load(mapped, other, row)
+                store(total, information, one, other)
+        for p in range(packs):
+            gain, volume = pack(0.0), pack(1.0)
             for one in range(count):
-                sigma = sigmas[kind, used[one]]
-                rest_of_score = sigma * score[one]
-                for other in range(one + 1):
-                    rest = sigma * sigmas[kind, used[other]] * information[one, other]
+                sigma = load(sigmas, one, p)
+                pull, rest = sigma * load(score, one), sigma * sigma * load(information, one, one)
+                floor = 1e-14 * rest
+                for other in range(one):
+                    entry = sigma * load(sigmas, other, p) * load(information, one, other)
                     for inner in range(other):
-                        rest -= factor[one, inner] * factor[other, inner]
-                    if other < one:
-                        factor[one, other] = rest / factor[other, other]
-                        rest_of_score -= factor[one, other] * solved[other]
-                    else:
-                        floor = 1e-14 * sigma**2 * information[one, one]
-                        factor[one, one] = math.sqrt(1 + max(rest, floor))
-                solved[one] = rest_of_score / factor[one, one]
-                gain, volume = gain + solved[one] ** 2, volume * factor[one, one]
-            logs[place, kind] = gain / 2 - math.log(volume)
-    return logs
+                        entry -= load(scaled, inner) * load(factor, other, inner)
+                    # The diagonal of the factor holds D⁻¹.
+                    share = entry * load(factor, other, other)
+                    store(entry, scaled, other)
+                    store(share, factor, one, other)
+                    pull, rest = pull - share * load(solved, other), rest - share * entry
+                pivot = 1.0 + maximum(rest, floor)
+                store(1.0 / pivot, factor, one, one)
+                store(pull, solved, one)
+                gain, volume = gain + pull * pull * load(factor, one, one), volume * pivot
+            store(gain, found, 0, place, p)
+            store(volume, found, 1, place, p)
+    return found

@@ -209,7 +209,7 @@ class Inquiry:
             return max(self._faults(evidence, edges), key=_odds, default=None)
 
         best, cleared, tried = scored(total), set[int](), set[int]()
-        least = self._known.given(_without_stairs(total.normal, len(self._known.mean)))[1]
+        least = self._known.cost(_without_stairs(total.normal, len(self._known.mean)))
         for seed in changes:
             found = None if seed in tried else scored(evidence := total.plus(changes[seed]))
             if found is None or found.log_odds < total.constant - least / 2 - _UNEXPLAINED:
@@ -243,7 +243,7 @@ class Inquiry:
         more[rows, -len(SITE_KINDS) :] = model.equations.by_bias[rows][:, SITE_KINDS]
         used = np.flatnonzero(more.any(axis=0))
         whitened = model.whitened(explanation.added_covariances, more[:, used])
-        system = model.system(explanation.variances(explanation.levels), whitened)
+        system = model.system(explanation.noise(explanation.levels), whitened)
         normal, places = np.zeros((count + width + 1,) * 2), [*witness.places, *(count + used), -1]
         normal[np.ix_(places, places)] = system.normal
         return _Evidence(normal, explanation.log_prior - system.volume / 2)

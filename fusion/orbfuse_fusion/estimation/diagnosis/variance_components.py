@@ -146,7 +146,7 @@ def _shared_misses(explanation: Explanation, biases: Gaussian) -> tuple[Ints, Fl
     columns, firsts = np.zeros((len(tracks), len(firsts))), rows[firsts]
     columns[rows, draw] = equations.columns[Component.OFFSET, rows]
     whitened = model.whitened(explanation.added_covariances, columns)
-    normal = model.system(explanation.variances(explanation.levels), whitened).normal[size:-1]
+    normal = model.system(explanation.noise(explanation.levels), whitened).normal[size:-1]
     information = np.diag(normal[:, size:]) - np.sum((normal[:, :size] @ biases.root) ** 2, axis=1)
     score = normal[:, -1] - normal[:, :size] @ biases.mean
     # The pieces' own offsets stand for only a part of the track's variance.

@@ -138,7 +138,7 @@ def _together(network: Network, typical: Typical, options: Options) -> Iterator[
     )
     if len(chosen) < 2:
         return
-    cost = prior._replace(root=np.hstack([prior.root, columns[:, chosen]])).given(normal)[1]
+    cost = prior._replace(root=np.hstack([prior.root, columns[:, chosen]])).cost(normal)
     gained = sum(e.log_prior - e.system.volume / 2 for e in bare) - cost / 2 - network.biases()[1]
     gained += network.log_prior_of(noises) - network.log_prior_of(network.noises)
     log_prior = math.log(share / 5)

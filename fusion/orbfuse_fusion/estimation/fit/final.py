@@ -10,7 +10,6 @@ from orbfuse_fusion.arrays import Bools, Floats, Ints
 from orbfuse_fusion.earth.time import SECOND_NS
 from orbfuse_fusion.errors import PropagationError
 from orbfuse_fusion.estimation.diagnosis.explanation import NEGLIGIBLE, Explanation
-from orbfuse_fusion.estimation.diagnosis.habits import process_noise
 from orbfuse_fusion.estimation.diagnosis.hypotheses import Finding
 from orbfuse_fusion.estimation.fit.orbit import OrbitFit
 from orbfuse_fusion.estimation.grid import evaluation_times
@@ -106,7 +105,7 @@ def finalised(
         fit.move(0 * posterior.offsets, posterior.biases.mean, evaluation_times(grid))
     model = fit.linear_model(None if spreads is None else (spreads, posterior.biases.covariance))
 
-    arc, usual = model.arc, process_noise(model.arc, model.sources, likeliest.levels)
+    arc, usual = model.arc, model.process_noise.variances(likeliest.levels)
     for burn in burns:
         if burn.tai_ns in placed and burn.finding.variances is not None:
             total = burn.finding.variances[:, IMPULSE].sum(axis=0)
@@ -118,7 +117,7 @@ def finalised(
         added = explanation.added_covariances
         for part in (sure, model.shared_offsets()):
             added |= {piece: added.get(piece, 0.0) + own for piece, own in part.items()}
-        return variances, model.system(variances, model.whitened(added))
+        return variances, model.system(arc.noise(variances), model.whitened(added))
 
     wide = noise(doubted)
     narrow = wide if all(f.probability > 1 - NEGLIGIBLE for f in rivals) else noise(likeliest)

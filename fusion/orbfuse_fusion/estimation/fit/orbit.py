@@ -16,7 +16,7 @@ from orbfuse_fusion.estimation.numerical.arc import Arc, Leg, fly_leg, onward
 from orbfuse_fusion.estimation.numerical.equations import linearise, miss_angles
 from orbfuse_fusion.estimation.numerical.linear_model import LinearModel
 from orbfuse_fusion.estimation.numerical.motion import ELEMENTS
-from orbfuse_fusion.estimation.numerical.process_noise import usual_noise
+from orbfuse_fusion.estimation.numerical.process_noise import ProcessNoise
 from orbfuse_fusion.estimation.numerical.smoother import Gaussian
 from orbfuse_fusion.estimation.numerical.subject import Subject
 from orbfuse_fusion.estimation.problem.calibration import Calibration
@@ -157,22 +157,19 @@ class OrbitFit:
             subject, points, self.vectors, states, partials, biases[self._point_rows], clouds
         )
 
-        count, size = len(self.places), self.motion.size
         places = np.vstack([self.row_places[self._point_rows], np.full(biases.shape[1], -1)])
         places = places[np.minimum(equations.point, len(places) - 1)]
         row, kind = np.nonzero(places >= 0)
-        by_bias = np.zeros((len(places), count))
+        by_bias = np.zeros((len(places), len(self.places)))
         by_bias[row, np.searchsorted(self.places, places[row, kind])] = equations.by_bias[row, kind]
-        given = subject.apriori.rows
-        prior = np.zeros((len(given), size + count + 1))
-        prior[:, :size] = given[:, :size]
+        prior = subject.apriori.rows.copy()
         away = self.motion.elements.difference(self.vectors[0], subject.apriori.vector)
-        prior[:, -1] = given[:, -1] - given[:, :-1] @ away
+        prior[:, -1] -= prior[:, :-1] @ away
         arc = Arc(self.motion, self.vectors.copy(), tuple(self.legs))
         return LinearModel(
             subject=subject,
             arc=arc,
-            sources=usual_noise(arc, fresh=True),
+            process_noise=ProcessNoise(arc, fresh=True),
             equations=equations,
             rows=np.column_stack(
                 [equations.by_state, by_bias, equations.residuals + by_bias @ self._moved]

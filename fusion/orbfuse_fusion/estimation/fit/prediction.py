@@ -8,7 +8,7 @@ from orbfuse_fusion.estimation.diagnosis.explanation import NEGLIGIBLE
 from orbfuse_fusion.estimation.numerical.arc import Arc, coast
 from orbfuse_fusion.estimation.numerical.ephemeris import ephemeris, unobserved
 from orbfuse_fusion.estimation.numerical.motion import Motion
-from orbfuse_fusion.estimation.numerical.process_noise import DAY_S, usual_noise, white
+from orbfuse_fusion.estimation.numerical.process_noise import DAY_S, Levels, ProcessNoise, white
 
 # A keeper's burns, radial, along and across in m/s, and the days between them: for its longitude,
 # and for its plane. They add up to the 2 and the 50 m/s a year that a slot costs.
@@ -31,7 +31,7 @@ def predict(
     motion: Motion,
     start: tuple[int, Floats, Floats],
     tai_ns: Ints,
-    levels: habits.Levels,
+    levels: Levels,
     burns: Floats,
 ) -> tuple[Floats, Floats]:
     """Return states and covariances at ascending times, for as many as the object reaches.
@@ -46,7 +46,7 @@ def predict(
         return np.empty((0, 6)), np.empty((0, 6, 6))
     # A fit shows how rough the field's errors are, and not how far the slow ones add up.
     levels = {**levels, "gravity": np.maximum(levels.get("gravity", 1.0), 1.0)}
-    variances = habits.process_noise(arc, usual_noise(arc, fresh=False), levels)
+    variances = ProcessNoise(arc, fresh=False).variances(levels)
     places = motion.places("empirical")
     if motion.options.filter.detect_changes:
         variances[:, places] += np.outer(arc.seconds / DAY_S / _THRUST_DAYS, vector[places] ** 2)

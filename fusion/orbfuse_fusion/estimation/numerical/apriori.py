@@ -18,7 +18,7 @@ from orbfuse_fusion.estimation.equinoctial import Equinoctial
 from orbfuse_fusion.estimation.inputs import Prior
 from orbfuse_fusion.estimation.numerical.arc import coast
 from orbfuse_fusion.estimation.numerical.motion import ELEMENTS, Motion
-from orbfuse_fusion.estimation.numerical.process_noise import usual_noise
+from orbfuse_fusion.estimation.numerical.process_noise import ProcessNoise
 from orbfuse_fusion.estimation.problem.settings import Options
 
 _LEAST_VARIANCE_M2 = 1e-6
@@ -71,7 +71,7 @@ def carried(motion: Motion, source: Prior, tai_ns: int) -> tuple[Floats, Floats]
     arc, failure = coast(motion, first, vector, last)
     if failure or arc is None:
         raise failure or AssertionError
-    roots = arc.noise_roots(sum(usual_noise(arc, fresh=True).values(), arc.no_variances()))
+    roots = arc.noise_roots(arc.noise(ProcessNoise(arc, fresh=True).variances({})))
     for transition, root in list(zip(arc.transitions, roots, strict=True))[:: 1 - 2 * backward]:
         if backward:
             inverse = np.linalg.inv(transition)

@@ -11,13 +11,16 @@ and every hypothesis about the motion are then nothing but variances of w, shape
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from orbfuse_fusion.arrays import Floats, Ints
 from orbfuse_fusion.compiled import kernel
 from orbfuse_fusion.dynamics.elements import rtn_axes
+from orbfuse_fusion.dynamics.simd import load, store
 from orbfuse_fusion.errors import PropagationError
+from orbfuse_fusion.estimation.numerical.matrices import add_product, blank, eliminate, put, roots
 from orbfuse_fusion.estimation.numerical.motion import ELEMENTS, Flight, Motion
 
 # The columns of w. A burn somewhere since the sample before is an impulse in the middle of that
@@ -86,7 +89,7 @@ class Arc:
         leg: Of each sample.
         firsts: The first sample of each leg, and then the number of samples.
         effects: Of each w on the state at the end of its leg, shape (samples, n, n + 1).
-        errors: The covariance of what is not linear in each leg, shape (legs, 6, 6).
+        errors: The covariance of what is not linear in each leg, shape (legs, n, n).
     """
 
     def __init__(self, motion: Motion, vectors: Floats, legs: Sequence[Leg]) -> None:
@@ -96,17 +99,14 @@ class Arc:
         self.tai_ns = np.concatenate([leg.samples for leg in legs])
         self.seconds = np.diff(self.tai_ns, prepend=self.tai_ns[0]) / 1e9
         self.states = np.concatenate([leg.flight.states[-len(leg.samples) :] for leg in legs])
-        partials = np.concatenate([leg.flight.partials[-len(leg.samples) :] for leg in legs])
-        ends = np.array([leg.flight.transition[:, ELEMENTS] for leg in legs])
-        self._from_end = partials[:, :, ELEMENTS] @ np.linalg.inv(ends)[self.leg]
-        to_end = np.linalg.inv(self._from_end)
+        self._partials = np.concatenate([leg.flight.partials[-len(leg.samples) :] for leg in legs])
+        self._ends = ends = np.array([leg.flight.transition[:, ELEMENTS] for leg in legs])
 
         self.effects = np.zeros((len(self.leg), size, size + 1))
         self._relaxed = np.zeros((len(self.leg), 6))
         drag = motion.places("drag")
         _fill_effects(
-            np.ascontiguousarray(to_end[:, :, 3:] @ rtn_axes(self.states).mT),
-            np.ascontiguousarray(to_end @ partials[:, :, 6:]),
+            _to_end(self._partials, rtn_axes(self.states), ends, self.leg),
             np.exp(-self.seconds[:, None] / motion.memories_s),
             np.ascontiguousarray(vectors[:, 6:]),
             self.firsts,
@@ -121,8 +121,9 @@ class Arc:
         images[:, ELEMENTS] += self._relaxed[self.firsts[1:] - 1]
         self.defects = motion.elements.difference(images, vectors[1:])
         bend_m = _BEND * np.sum(self.defects[:, ELEMENTS] ** 2, axis=1) / motion.elements.length_m
-        self.errors = np.array([leg.flight.scatter for leg in legs])
-        self.errors += bend_m[:, None, None] ** 2 * np.eye(6)
+        self.errors = np.zeros((len(legs), size, size))
+        self.errors[:, ELEMENTS, ELEMENTS] = [leg.flight.scatter for leg in legs]
+        self.errors[:, ELEMENTS, ELEMENTS] += bend_m[:, None, None] ** 2 * np.eye(6)
 
     @property
     def nodes_tai_ns(self) -> Ints:
@@ -133,26 +134,32 @@ class Arc:
         """Return variances of zero, shape (samples, columns)."""
         return np.zeros((len(self.leg), self.motion.size + 1))
 
-    def gathered(self, variances: Floats, samples: Ints) -> Floats:
-        """Return the noise from its leg's start to each of some ascending samples, at the end."""
-        return _gather(self.effects, variances, self.leg, samples)
+    @cached_property
+    def inverse_transitions(self) -> Floats:
+        """Shape (legs, n, n)."""
+        return np.asarray(np.linalg.inv(self.transitions), dtype=np.float64)
 
-    def noise_roots(self, variances: Floats) -> Floats:
-        """Return a lower triangular root of each leg's process noise, shape (legs, n, n)."""
-        noise = self.gathered(variances, self.firsts[1:] - 1)
-        noise[:, ELEMENTS, ELEMENTS] += self.errors
-        return _roots(noise)
+    def noise_until(self, variances: Floats, samples: Ints) -> Floats:
+        """Return the noise from its leg's start to each of some ascending samples, at the end."""
+        return _noise_until(self.effects, variances, self.leg, self.firsts, samples)
+
+    def noise(self, variances: Floats) -> Floats:
+        """Return the covariance of each leg's process noise, shape (legs, n, n)."""
+        return self.noise_until(variances, self.firsts[1:] - 1)
+
+    def noise_roots(self, noise: Floats) -> Floats:
+        """Return a lower triangular root of each leg's `noise` and linearisation error."""
+        return roots(noise + self.errors)
 
     def outward(self, samples: Ints) -> tuple[Floats, Floats]:
         """Return the GCRF states at some samples as s + M ξ: s, shape (k, 6), and M, (k, 6, n).
 
         ξ is the offset that the state would have at the end of the leg, with no further noise.
         """
-        size, from_end = self.motion.size, self._from_end[samples]
-        lasting = self.effects[samples, :, 6:size]
-        still_to_come = lasting[:, ELEMENTS] / np.einsum("kii->ki", lasting[:, 6:])[:, None]
-        states = self.states[samples] + np.matvec(from_end, self._relaxed[samples])
-        return states, np.concatenate([from_end, -from_end @ still_to_come], axis=2)
+        back = np.asarray(np.linalg.inv(self._ends), dtype=np.float64)
+        matrices = _outward(self._partials, back, self.effects, self.leg, samples)
+        moved = np.matvec(matrices[:, :, ELEMENTS], self._relaxed[samples])
+        return self.states[samples] + moved, matrices
 
 
 def coast(
@@ -174,9 +181,53 @@ def coast(
 
 
 @kernel
+def _to_end(partials: Floats, axes: Floats, ends: Floats, leg: Ints) -> Floats:
+    """Return what moves the elements at the leg's end, shape (samples, 6, 3 + parameters).
+
+    First comes an impulse at the sample, and then each parameter, if it is held until the sample.
+    """
+    size = partials.shape[2]
+    found, system = np.empty((len(leg), 6, size - 3)), blank(6, size + 3)
+    mapped = np.empty(system.shape)
+    for sample in range(len(leg)):
+        for row in range(6):
+            for column in range(size):
+                value = load(partials, sample, row, column)
+                store(value, system, row, column if column < 6 else column + 3)
+            for axis in range(3):
+                store(load(axes, sample, axis, row - 3) if row >= 3 else 0.0, system, row, 6 + axis)
+        eliminate(system)
+        mapped.fill(0.0)
+        add_product(mapped, 0, ends[leg[sample]], system)
+        put(found[sample], 0, 0, mapped, (0, 6, 6, size - 3))
+    return found
+
+
+@kernel
+def _outward(partials: Floats, back: Floats, effects: Floats, leg: Ints, samples: Ints) -> Floats:
+    """Map the elements back from the leg's end, less what each parameter has still to do."""
+    size = partials.shape[2]
+    found = np.empty((len(samples), 6, size))
+    for place, sample in enumerate(samples):
+        for row in range(6):
+            for column in range(6):
+                total = 0.0
+                for k in range(6):
+                    total += load(partials, sample, row, k) * load(back, leg[sample], k, column)
+                store(total, found, place, row, column)
+        for column in range(6, size):
+            share = -1 / load(effects, sample, column, column)
+            for row in range(6):
+                total = 0.0
+                for k in range(6):
+                    total += load(found, place, row, k) * load(effects, sample, k, column)
+                store(share * total, found, place, row, column)
+    return found
+
+
+@kernel
 def _fill_effects(
-    by_impulse: Floats,
-    by_parameter: Floats,
+    to_end: Floats,
     decays: Floats,
     references: Floats,
     firsts: Ints,
@@ -184,13 +235,8 @@ def _fill_effects(
     effects: Floats,
     relaxed: Floats,
 ) -> None:
-    """Write the effects, by variation of constants, and what the reference's parameters lose.
-
-    Args:
-        by_impulse: The effect on the elements at the leg's end of an impulse at each sample.
-        by_parameter: That of each parameter, if it is held from the leg's start until the sample.
-    """
-    count = by_parameter.shape[2]
+    """Write the effects, by variation of constants, and what the reference's parameters lose."""
+    by_impulse, by_parameter, count = to_end[:, :, :3], to_end[:, :, 3:], references.shape[1]
     for leg in range(len(firsts) - 1):
         first, last = firsts[leg], firsts[leg + 1] - 1
         for place in range(count):
@@ -213,6 +259,8 @@ def _fill_effects(
             for place in range(count):
                 before[6 + place, 6 + place] = here[6 + place, 6 + place] * decays[sample, place]
         for place in range(count):
+            if decays[last, place] == 1:
+                continue
             left, lost = 1.0, np.zeros(6)
             for sample in range(first + 1, last + 1):
                 share = references[leg, place] * (left * decays[sample, place] ** 0.5 - 1)
@@ -224,42 +272,35 @@ def _fill_effects(
 
 
 @kernel
-def _gather(effects: Floats, variances: Floats, leg: Ints, samples: Ints) -> Floats:
-    size, done = effects.shape[1], 0
+def _noise_until(
+    effects: Floats, variances: Floats, leg: Ints, firsts: Ints, samples: Ints
+) -> Floats:
+    """Sum the noise, of which each column moves the elements and at most its own parameter."""
+    size, done = effects.shape[1], -1
     out, total = np.empty((len(samples), size, size)), np.zeros((size, size))
-    for sample in range(len(leg)):
-        if sample and leg[sample] != leg[sample - 1]:
-            total[:] = 0.0
-        effect = effects[sample]
-        for column in range(size + 1):
-            variance = variances[sample, column]
-            if variance:
-                for row in range(size):
-                    weighted = variance * effect[row, column]
-                    if weighted:
-                        for other in range(row + 1):
-                            total[row, other] += weighted * effect[other, column]
-        while done < len(samples) and samples[done] == sample:
-            for row in range(size):
-                for other in range(row + 1):
-                    out[done, row, other] = out[done, other, row] = total[row, other]
-            done += 1
-    return out
-
-
-@kernel
-def _roots(matrices: Floats) -> Floats:
-    """Return Cholesky factors that round-off leaves regular, of semi-definite matrices."""
-    roots, size = np.zeros(matrices.shape), matrices.shape[1]
-    for index in range(len(matrices)):
-        matrix, root = matrices[index], roots[index]
+    for place, last in enumerate(samples):
+        if done < firsts[leg[last]]:
+            done = firsts[leg[last]] - 1
+            total.fill(0.0)
+        for sample in range(done + 1, last + 1):
+            for column in range(size + 1):
+                variance = load(variances, sample, column)
+                if variance == 0.0:
+                    continue
+                for row in range(6):
+                    weight = variance * load(effects, sample, row, column)
+                    for other in range(row + 1):
+                        value = weight * load(effects, sample, other, column)
+                        store(load(total, row, other) + value, total, row, other)
+                if 6 <= column < size:
+                    weight = variance * load(effects, sample, column, column)
+                    for other in range(6):
+                        value = weight * load(effects, sample, other, column)
+                        store(load(total, column, other) + value, total, column, other)
+                    total[column, column] += weight * load(effects, sample, column, column)
+        done = last
         for row in range(size):
-            for column in range(row + 1):
-                rest = matrix[row, column]
-                for inner in range(column):
-                    rest -= root[row, inner] * root[column, inner]
-                if column < row:
-                    root[row, column] = rest / root[column, column]
-                else:
-                    root[row, row] = (max(rest, 0.0) + 1e-13 * matrix[row, row] + 1e-60) ** 0.5
-    return roots
+            for other in range(row + 1):
+                store(load(total, row, other), out, place, row, other)
+                store(load(total, row, other), out, place, other, row)
+    return out

@@ -10,7 +10,7 @@ from orbfuse_fusion.estimation.numerical.smoother import Smoothed
 
 def unobserved(arc: Arc, variances: Floats, covariance: Floats) -> Smoothed:
     """Return the estimates along an arc that has no data, from a covariance at its start."""
-    size, roots = arc.motion.size, arc.noise_roots(variances)
+    size, roots = arc.motion.size, arc.noise_roots(arc.noise(variances))
     covariances = np.tile(np.eye(2 * size), (len(arc.vectors), 1, 1))
     covariances[0, :size, :size] = covariance
     for leg, (transition, root) in enumerate(zip(arc.transitions, roots, strict=True)):
@@ -35,21 +35,26 @@ def ephemeris(
     """
     samples = np.searchsorted(arc.tai_ns, tai_ns)
     states, outward = arc.outward(samples)
-    legs, by_state = arc.leg[samples], outward @ arc.transitions[arc.leg[samples]]
-
-    def mapped(variances: Floats) -> tuple[Floats, Floats]:
-        so_far = outward @ arc.gathered(variances, samples)
-        by_noise = so_far @ np.linalg.inv(arc.noise_roots(variances)).mT[legs]
-        return np.dstack([by_state, by_noise]), so_far @ outward.mT - by_noise @ by_noise.mT
-
-    partials, covariances = mapped(variances)
-    edges = np.searchsorted(samples, arc.firsts)
+    offsets, covariances = np.empty((len(samples), 6)), np.empty((len(samples), 6, 6))
+    size, edges = arc.motion.size, np.searchsorted(samples, arc.firsts)
+    sets = [variances] if of_means is None or of_means is variances else [variances, of_means]
+    inverses = [np.linalg.inv(arc.noise_roots(arc.noise(own))).mT for own in sets]
+    # What the noise of the whole leg would scatter is in Q(t) already.
+    excesses = smoothed.covariances - np.diag(np.arange(2 * size) >= size)
     for leg in np.flatnonzero(np.diff(edges)):
         own = slice(edges[leg], edges[leg + 1])
-        covariances[own] += partials[own] @ smoothed.covariances[leg] @ partials[own].mT
-    if of_means is not None and of_means is not variances:
-        partials = mapped(of_means)[0]
-    offsets = np.matvec(partials, smoothed.means[legs])
+        so_far = [outward[own] @ arc.noise_until(one, samples[own]) for one in sets]
+        # The samples' rows are stacked, so that each product with the leg's matrices is one.
+        by_state = outward[own].reshape(-1, size) @ arc.transitions[leg]
+        by_noise = [
+            noise.reshape(-1, size) @ inverse[leg]
+            for noise, inverse in zip(so_far, inverses, strict=True)
+        ]
+        mean, partials = smoothed.means[leg], np.hstack([by_state, by_noise[0]])
+        offsets[own] = (by_state @ mean[:size] + by_noise[-1] @ mean[size:]).reshape(-1, 6)
+        weighted = (partials @ excesses[leg]).reshape(-1, 6, 2 * size)
+        covariances[own] = weighted @ partials.reshape(weighted.shape).mT
+        covariances[own] += so_far[0] @ outward[own].mT
 
     # An object that is late by τ lies off the tangent by τ²/2 times its acceleration and jerk, and
     # the mean of τ⁴ is three times the fourth power of its sigma.

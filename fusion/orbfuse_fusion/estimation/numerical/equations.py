@@ -6,11 +6,13 @@ independent from piece to piece, so what concerns it is held as padded blocks, o
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from orbfuse_fusion.arrays import Bools, Floats, Ints
+from orbfuse_fusion.compiled import kernel
 from orbfuse_fusion.dynamics.elements import rtn_axes
 from orbfuse_fusion.estimation.numerical.subject import Subject
 from orbfuse_fusion.estimation.problem.noise import Component, SensorNoise, is_beacon
@@ -31,13 +33,14 @@ _LEAST_REFERENCE_SIGMA_M = 1e-4
 _NOISE_SIGMAS, _BIN_SHARE, _MOST_ERROR_SHARE = 5.0, 0.005, 0.1
 
 
-@dataclass(frozen=True, slots=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Equations:
     """residuals = by_state · x + by_bias · b + noise, sorted by node and piece.
 
     Attributes:
         by_state: By the state at the equation's node, shape (m, n).
         by_bias: Shape (m, kinds).
+        starts: The first equation of each node, and then their number.
         point: The normal point; past those, the reference's position.
         series: Shared by the equations of one observable of one piece.
         source: Its place in ``sources``, or -1 for the reference.
@@ -57,6 +60,7 @@ class Equations:
     by_state: Floats
     by_bias: Floats
     node: Ints
+    starts: Ints
     point: Ints
     series: Ints
     source: Ints
@@ -70,18 +74,21 @@ class Equations:
     metres: Floats
     nearest_m: float
 
-    @property
+    @cached_property
     def piece(self) -> Ints:
         """The piece of each equation."""
         return np.nonzero(self.mask)[0]
 
     def padded(self, values: Floats) -> Floats:
         """Return values (m, ...) by piece, shape (pieces, r, ...)."""
-        return np.asarray((values[self.index].T * self.mask.T).T)
+        found = np.zeros((*self.mask.shape, *values.shape[1:]))
+        found[self.mask] = values
+        return found
 
     def shape(self, component: Component) -> Floats:
         """Return the covariance of a unit of one component, shape (pieces, r, r)."""
-        return _outer(self.padded(self.columns[component]), self.groups[component][self.index])
+        own = slice(component, component + 1)
+        return _covariances(self.columns[own], self.groups[own], self.index, self.mask)
 
     def levels(self, noises: Noises) -> Floats:
         """Return the level of each component for each equation, shape (components, m)."""
@@ -98,9 +105,8 @@ class Equations:
         typical[place] = ratios[self.source]
         white = np.append(self.points.noise_ratios(typical[:-1]), 1.0)[place]
         total = self.fixed + _diagonal(np.where(self.mask, white[self.index] ** 2, 1.0))
-        for column, group in zip(self.columns * self.levels(noises), self.groups, strict=True):
-            total += _outer(self.padded(column), group[self.index])
-        return total
+        columns = np.multiply(self.columns, self.levels(noises), order="C")
+        return total + _covariances(columns, self.groups, self.index, self.mask)
 
 
 def miss_angles(table: Measurements, residuals: Floats, sizes: Floats) -> Floats:
@@ -195,6 +201,7 @@ def linearise(
     return _assembled(
         parts,
         points,
+        len(vectors),
         tuple(
             (table.sensors[k // len(Observable)].id, Observable(k % len(Observable))) for k in known
         ),
@@ -239,6 +246,7 @@ def _reference_columns(
 def _assembled(
     parts: Mapping[str, Any],
     points: NormalPoints,
+    nodes: int,
     sources: tuple[tuple[str, Observable], ...],
     nearest_m: float,
 ) -> Equations:
@@ -249,14 +257,15 @@ def _assembled(
     index = (firsts[:, None] + np.arange(mask.shape[1])) * mask
     series, point, clock = parts["series"], parts["point"], parts["by_bias"][:, BiasKind.TIME]
     axes, unit, lead = 3 * series + parts["axis"], parts["unit"], parts["lead"]
-    error, timing = (parts["error"][index] * mask), (clock * parts["timing_s"])[index] * mask
-    fixed = _outer(error, axes[index]) + _outer(timing, point[index])
+    error, columns = parts["error"][index] * mask, [parts["error"], clock * parts["timing_s"]]
+    fixed = _covariances(np.array(columns), np.array([axes, point]), index, mask)
     return Equations(
         points=points,
         residuals=parts["residuals"],
         by_state=parts["by_state"],
         by_bias=parts["by_bias"],
         node=parts["node"],
+        starts=np.searchsorted(parts["node"], np.arange(nodes + 1)),
         point=point,
         series=series,
         source=parts["source"],
@@ -289,10 +298,19 @@ def _second_largest(values: Floats, groups: Ints) -> Floats:
     return np.asarray(ordered[np.maximum(ends - 2, ends - np.bincount(groups))][groups])
 
 
-def _outer(columns: Floats, groups: Ints) -> Floats:
-    return np.asarray(
-        columns[:, :, None] * columns[:, None] * (groups[:, :, None] == groups[:, None])
-    )
+@kernel
+def _covariances(columns: Floats, groups: Ints, index: Ints, mask: Bools) -> Floats:
+    """Return the covariances by piece of some errors, each drawn once for each of its groups."""
+    found = np.zeros((len(index), index.shape[1], index.shape[1]))
+    for piece in range(len(index)):
+        first, count = index[piece, 0], mask[piece].sum()
+        for error in range(len(columns)):
+            column, group = columns[error, first:], groups[error, first:]
+            for row in range(count):
+                for other in range(count):
+                    if group[row] == group[other]:
+                        found[piece, row, other] += column[row] * column[other]
+    return found
 
 
 def _diagonal(values: Floats) -> Floats:

@@ -9,6 +9,7 @@ import numpy as np
 from orbfuse_fusion.arrays import Floats, Ints
 from orbfuse_fusion.estimation.numerical.arc import Arc
 from orbfuse_fusion.estimation.numerical.equations import Equations, Noises
+from orbfuse_fusion.estimation.numerical.process_noise import ProcessNoise
 from orbfuse_fusion.estimation.numerical.smoother import System, Whitened, whiten
 from orbfuse_fusion.estimation.numerical.subject import Subject
 from orbfuse_fusion.estimation.problem.noise import Component
@@ -23,8 +24,7 @@ class LinearModel:
 
     Attributes:
         rows: The equations as [by state | by bias | residual], for the object's own biases.
-        prior: Its a priori equations, in the same columns.
-        sources: The usual process noise, by its source.
+        prior: Its a priori equations, as [by state | residual].
     """
 
     subject: Subject
@@ -32,7 +32,7 @@ class LinearModel:
     equations: Equations
     rows: Floats
     prior: Floats
-    sources: Mapping[str, Floats]
+    process_noise: ProcessNoise
     noises: Noises
 
     @cached_property
@@ -88,9 +88,6 @@ class LinearModel:
             rows = np.hstack([rows[:, :-1], more, rows[:, -1:]])
         return whiten(self.equations, rows, covariances)
 
-    def system(self, variances: Floats, whitened: Whitened) -> System:
-        """Return the system with some process noise."""
-        prior = self.prior
-        if more := whitened.rows.shape[1] - prior.shape[1]:
-            prior = np.insert(prior, [-1] * more, 0.0, axis=1)
-        return System(self.arc, self.equations, prior, self.arc.noise_roots(variances), whitened)
+    def system(self, noise: Floats, whitened: Whitened) -> System:
+        """Return the system with some `Arc.noise`."""
+        return System(self.arc, self.equations, self.prior, self.arc.noise_roots(noise), whitened)

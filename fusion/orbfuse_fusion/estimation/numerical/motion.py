@@ -29,6 +29,7 @@ _WIDEST_SHARE = 2e-4
 _IDLE = 1e-6
 # The Earth's own light and heat, which the forces lack, push outward by this share of sunlight.
 _EARTHSHINE = 0.3
+_NOWHERE = np.empty(0, dtype=np.int64)
 
 
 @dataclass(frozen=True, slots=True)
@@ -95,6 +96,8 @@ class Motion:
         self.widest_m = _WIDEST_SHARE * self.elements.length_m
         self.parameters = self._parameters(reference_sigma_m)
         self.size = 6 + len(self.parameters)
+        names = np.array([parameter.name for parameter in self.parameters])
+        self._places = {name: 6 + np.flatnonzero(names == name) for name in names.tolist()}
         self.memories_s = np.array([parameter.memory_s for parameter in self.parameters])
 
         forces = np.array([parameter.force for parameter in self.parameters])
@@ -135,7 +138,7 @@ class Motion:
 
     def places(self, name: str) -> Ints:
         """Return where the parameters of one name stand in the state vector."""
-        return 6 + np.flatnonzero([parameter.name == name for parameter in self.parameters])
+        return self._places.get(name, _NOWHERE)
 
     def vector(self, state: Floats) -> Floats:
         """Return the state vector of a GCRF state, with the a priori parameters."""
@@ -162,7 +165,9 @@ class Motion:
         if offsets is None:
             offsets, inverse = np.diag(self._steps), np.diag(1 / self._steps)
         else:
-            inverse = np.linalg.pinv(offsets / self._steps).T / self._steps
+            # They come in opposite pairs.
+            half = np.linalg.inv(offsets[: len(self._steps)] / self._steps).T / (2 * self._steps)
+            inverse = np.vstack([half, -half])
         lanes = self._to_lanes @ vector + np.vstack([np.zeros(len(self._steps)), offsets])
         forces = np.zeros((len(lanes), PARAMETERS))
         forces[:, self._varied] = lanes[:, 6:]
@@ -172,9 +177,10 @@ class Motion:
         moved = self.elements.difference(ends[1:], ends[0])
         left = moved - offsets @ (inverse.T @ moved)
         inverse = inverse @ self._to_lanes
+        apart = np.subtract(flown[:, 1:].mT, flown[:, :1].mT, order="C")
         return Flight(
-            states=flown[:, 0],
-            partials=(flown[:, 1:] - flown[:, :1]).mT @ inverse,
+            states=flown[:, 0].copy(),
+            partials=(apart.reshape(-1, len(offsets)) @ inverse).reshape(len(flown), 6, -1),
             image=ends[0] + left.mean(axis=0),
             transition=moved.T @ inverse,
             scatter=left.T @ left / len(left),

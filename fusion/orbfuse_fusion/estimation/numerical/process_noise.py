@@ -1,13 +1,15 @@
 """How much acceleration the force model misses, as variances on an `Arc`."""
 
 import math
+from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 
 from orbfuse_fusion.arrays import Floats
 from orbfuse_fusion.dynamics.elements import perigee_radius_m
 from orbfuse_fusion.earth.constants import EARTH_GM_M3_S2, EARTH_RADIUS_M, SOLAR_PRESSURE_N_M2
-from orbfuse_fusion.estimation.numerical.arc import GUST, Arc
+from orbfuse_fusion.estimation.numerical.arc import GUST, IMPULSE, TIMING, Arc
 
 DAY_S = 86_400.0
 # The noise from the gravity field falls off with this power of the distance beyond perigee.
@@ -30,32 +32,60 @@ _LEAST_COEFFICIENT_M2_KG = 1e-4
 # How far a planned manoeuvre may miss, on each axis, as a share of its size.
 _EXECUTION_SHARE, _LEAST_EXECUTION_M_S = 0.03, 1e-4
 
+# For each source: the factor on its usual variance; for "repeated" burns, three densities in m²/s³.
+Levels = Mapping[str, Floats]
+_USUAL, _NO_BURNS = np.ones(1), np.zeros(3)
+
 
 def white(arc: Arc, densities_m2_s3: Floats) -> Floats:
     """Return the variances of a white acceleration, given its densities (3,) or (samples, 3)."""
     variances = arc.no_variances()
-    variances[:, :6] = np.tile(densities_m2_s3 * arc.seconds[:, None], 2)
+    variances[:, IMPULSE] = variances[:, TIMING] = densities_m2_s3 * arc.seconds[:, None]
     return variances
 
 
-def usual_noise(arc: Arc, *, fresh: bool) -> dict[str, Floats]:
-    """Return the variances by their source. Those that do not act are left out.
+class ProcessNoise:
+    """The noise on an arc, at any levels of its sources.
 
     Args:
         fresh: Nothing is known yet of the air's density at the arc's start.
+
+    Attributes:
+        sources: The usual variances, by source. Those that do not act are left out.
     """
-    motion, settings = arc.motion, arc.motion.options.filter
-    sources = {"gravity": white(arc, _gravity(arc))}
-    if len(motion.places("radiation")):
-        sources["radiation"] = _radiation(arc)
-    if (given := settings.process_noise_rtn_m2_s3) is not None:
-        del sources["gravity"]
-        sources.get("radiation", arc.no_variances())[:, :6] = 0.0
-        sources["declared"] = white(arc, np.array(given))
-    if len(motion.places("drag")):
-        sources["density"] = _density(arc, fresh)
-    sources = {name: noise * settings.process_noise_scale**2 for name, noise in sources.items()}
-    return sources | {"thrust": _thrust(arc)}
+
+    def __init__(self, arc: Arc, *, fresh: bool) -> None:
+        motion, settings, self._arc = arc.motion, arc.motion.options.filter, arc
+        sources = {"gravity": white(arc, _gravity(arc))}
+        if len(motion.places("radiation")):
+            sources["radiation"] = _radiation(arc)
+        if (given := settings.process_noise_rtn_m2_s3) is not None:
+            del sources["gravity"]
+            sources.get("radiation", arc.no_variances())[:, :6] = 0.0
+            sources["declared"] = white(arc, np.array(given))
+        if len(motion.places("drag")):
+            sources["density"] = _density(arc, fresh)
+        for variances in sources.values():
+            variances *= settings.process_noise_scale**2
+        self.sources = sources | {"thrust": _thrust(arc)}
+
+    def variances(self, levels: Levels) -> Floats:
+        """Return them, shape (samples, columns)."""
+        total = white(self._arc, levels.get("repeated", _NO_BURNS))
+        for source, variances in self.sources.items():
+            total += variances * levels.get(source, 1.0)
+        return total
+
+    def by_leg(self, levels: Levels) -> Floats:
+        """Return the `Arc.noise` of those variances, which is linear in the levels."""
+        factors = [levels.get(source, _USUAL) for source in self.sources]
+        weights = np.concatenate([*factors, levels.get("repeated", _NO_BURNS)])
+        return np.asarray(weights @ self._units).reshape(self._arc.errors.shape)
+
+    @cached_property
+    def _units(self) -> Floats:
+        parts = [*self.sources.values(), *(white(self._arc, axis) for axis in np.eye(3))]
+        return np.array([self._arc.noise(variances).ravel() for variances in parts])
 
 
 def _gravity(arc: Arc) -> Floats:

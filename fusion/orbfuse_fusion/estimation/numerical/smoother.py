@@ -13,11 +13,22 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import blas, lapack
 
 from orbfuse_fusion.arrays import Floats, Ints
-from orbfuse_fusion.compiled import kernel
+from orbfuse_fusion.compiled import kernel, part
 from orbfuse_fusion.estimation.numerical.arc import Arc
 from orbfuse_fusion.estimation.numerical.equations import Equations
+from orbfuse_fusion.estimation.numerical.matrices import (
+    add_product,
+    blank,
+    inverse_roots,
+    put,
+    triangularise,
+)
+
+# In exact arithmetic no pivot of I + AᵀA is under 1.
+_LEAST_PIVOT = 0.9
 
 
 class Gaussian(NamedTuple):
@@ -39,14 +50,30 @@ class Gaussian(NamedTuple):
 
     def given(self, normal: Floats) -> tuple["Gaussian", float]:
         """Return this given normal equations [A | z]ᵀ[A | z], and -2 ln of their likelihood."""
+        lower, moved, cost = self._factored(normal)
+        root = blas.dtrsm(1.0, lower, self.root.T, lower=True).T if len(lower) else self.root
+        return Gaussian(self.mean + root @ moved, root), cost
+
+    def cost(self, normal: Floats) -> float:
+        """Return the second result of `given`."""
+        return self._factored(normal)[2]
+
+    def _factored(self, normal: Floats) -> tuple[Floats, Floats, float]:
+        """For the root S, return L of L Lᵀ = I + SᵀAᵀA S, L⁻¹ SᵀAᵀ (z - A mean), and a cost."""
         pull = normal[:, -1] - normal[:, :-1] @ self.mean
+        cost, size = pull[-1] - pull[:-1] @ self.mean, self.root.shape[1]
+        if not size:
+            return np.empty((0, 0)), np.empty(0), float(cost)
         information = self.root.T @ normal[:-1, :-1] @ self.root
-        strengths, axes = np.linalg.eigh(information)
-        strengths = 1 + np.maximum(strengths, 0.0)
-        root = self.root @ (axes / np.sqrt(strengths))
-        moved = pull[:-1] @ root
-        cost = pull[-1] - pull[:-1] @ self.mean - moved @ moved + np.log(strengths).sum()
-        return Gaussian(self.mean + root @ moved, root), float(cost)
+        information.flat[:: size + 1] += 1.0
+        lower, failed = lapack.dpotrf(information, lower=True)
+        if failed or lower.diagonal().min() < _LEAST_PIVOT:
+            # Round-off has left a direction with less than no information.
+            strengths, axes = np.linalg.eigh(information)
+            mended = axes * np.sqrt(np.maximum(strengths, 1.0))
+            lower = np.asarray(np.linalg.qr(mended.T, mode="r")).T
+        moved = blas.dtrsv(lower, pull[:-1] @ self.root, lower=True)
+        return lower, moved, float(cost - moved @ moved + np.log(lower.diagonal() ** 2).sum())
 
 
 def root_of(covariance: Floats) -> Floats:
@@ -72,8 +99,9 @@ class Whitened(NamedTuple):
 
 def whiten(equations: Equations, rows: Floats, covariances: Floats) -> Whitened:
     """Divide rows (m, k) by the root of each piece's covariance."""
-    matrices = _inverse_roots(covariances)
-    found = (matrices @ equations.padded(rows))[equations.mask]
+    matrices = inverse_roots(covariances)
+    # Padding comes last in a piece, so no equation depends on it.
+    found = (matrices @ rows[equations.index])[equations.mask]
     return Whitened(found, matrices, -2 * float(np.log(np.einsum("pii->pi", matrices)).sum()))
 
 
@@ -82,7 +110,7 @@ class System:
     """A linear model with all its noise settled.
 
     Attributes:
-        prior: [R | B | z] on the first node; rows after the n-th are on the biases alone.
+        prior: [R | z] on the first node, with R triangular.
         noise_roots: Of each leg, shape (legs, n, n).
     """
 
@@ -93,34 +121,17 @@ class System:
     whitened: Whitened
 
     @cached_property
-    def starts(self) -> Ints:
-        """The first equation of each node, and then their number."""
-        return np.searchsorted(self.equations.node, np.arange(len(self.arc.vectors) + 1))
-
-    @cached_property
     def _backward(self) -> tuple[Floats, Floats, Floats, float]:
-        arc, size = self.arc, self.arc.motion.size
-        model = arc.transitions, arc.defects, self.noise_roots
-        later, laws, left, volume = _sweep(0 * self.prior[:size], *model, *self._data, False)
-        joined = np.vstack([later[0], self.prior])
-        _triangularise(joined, size)
-        left = np.vstack([left, joined[size:, size:]])
-        volume += np.log(np.abs(np.diag(joined[:size]))).sum()
-        volume -= np.linalg.slogdet(self.prior[:size, :size])[1]
+        model = self.arc.transitions, self.arc.defects, self.noise_roots
+        later, laws, left, volume = _sweep(self.prior, *model, *self._data, False)
         return later, laws, left.T @ left, 2 * volume + self.whitened.log_determinant
-
-    @cached_property
-    def forward(self) -> tuple[Floats, Floats]:
-        """[R | B | z] on each node from all before it, and what each equation left on biases."""
-        back = np.asarray(np.linalg.inv(self.arc.transitions), dtype=np.float64)
-        model = back, -np.matvec(back, self.arc.defects), -back @ self.noise_roots
-        earlier, _, left, _ = _sweep(self.prior[: back.shape[1]], *model, *self._data, True)
-        return earlier, left
 
     @cached_property
     def both_ways(self) -> Floats:
         """For each node, [R | · | B | z] on its state over [0 | T | B | z] on a prior shock."""
-        return _join(self.forward[0], self._backward[0])
+        back = self.arc.inverse_transitions
+        model = back, -np.matvec(back, self.arc.defects), -back @ self.noise_roots
+        return _join(_sweep(self.prior, *model, *self._data, True)[0], self._backward[0])
 
     @property
     def normal(self) -> Floats:
@@ -139,11 +150,11 @@ class System:
 
     @property
     def _data(self) -> tuple[Floats, Ints]:
-        return self.whitened.rows, self.starts
+        return self.whitened.rows, self.equations.starts
 
     def log_evidence(self, biases: Gaussian) -> float:
         """Return the log likelihood of the data, with all unknowns integrated out."""
-        return -(biases.given(self.normal)[1] + self.volume) / 2
+        return -(biases.cost(self.normal) + self.volume) / 2
 
 
 class Smoothed(NamedTuple):
@@ -218,46 +229,6 @@ class Posterior:
 
 
 @kernel
-def _triangularise(matrix: Floats, count: int) -> None:
-    """Clear the first columns below the diagonal, by Householder reflections of whole rows."""
-    rows, columns = matrix.shape
-    sums = np.empty(columns)
-    for pivot in range(min(count, rows - 1)):
-        below = 0.0
-        for row in range(pivot + 1, rows):
-            below += matrix[row, pivot] ** 2
-        if below == 0.0:
-            continue
-        top = matrix[pivot, pivot]
-        length = -math.copysign(math.sqrt(below + top * top), top)
-        matrix[pivot, pivot] = top - length
-        scale, tail = 1 / (length * (top - length)), sums[pivot + 1 :]
-        tail[:] = 0.0
-        for row in range(pivot, rows):
-            weight = matrix[row, pivot]
-            if weight:
-                line = matrix[row, pivot + 1 :]
-                for column in range(len(tail)):
-                    tail[column] += weight * line[column]
-        for row in range(pivot, rows):
-            weight = matrix[row, pivot] * scale
-            if weight:
-                line = matrix[row, pivot + 1 :]
-                for column in range(len(tail)):
-                    line[column] += weight * tail[column]
-            matrix[row, pivot] = 0.0
-        matrix[pivot, pivot] = length
-
-
-@kernel
-def _put(target: Floats, top: int, left: int, source: Floats, first: int) -> None:
-    """Copy a matrix's columns from ``first`` on into another, from a corner."""
-    for row in range(len(source)):
-        for column in range(first, source.shape[1]):
-            target[top + row, left + column - first] = source[row, column]
-
-
-@kernel
 def _sweep(
     first: Floats,
     maps: Floats,
@@ -269,84 +240,80 @@ def _sweep(
 ) -> tuple[Floats, Floats, Floats, float]:
     """Carry equations [R | B | z] through the nodes, where old = map · new + shift + root · w.
 
+    Args:
+        first: [R | z] on the first node. It starts the way forward, and ends the way back.
+
     Returns:
         Those equations at each node, with its own data only on the way back; the equations
-        [R | X | B | z] of each w; what is left of the data on the biases; Σ ln |R| of the w.
+        [R | X | B | z] of each w; what is left of the data on the biases; Σ ln |R| of all unknowns.
     """
-    (size, width), legs = first.shape, len(maps)
+    size, width, legs = len(first), rows.shape[1], len(maps)
     saved, laws = np.empty((legs + 1, size, width)), np.empty((legs, size, size + width))
-    left, volume = np.empty((len(rows), width - size)), 0.0
-    held, moving = first.copy(), np.empty((2 * size, size + width))
+    left, volume = np.zeros((len(rows) + size, width - size)), 0.0
+    held, prior, step = np.zeros((size, width)), np.zeros((size, width)), blank(size, 2 * size)
+    put(prior, 0, 0, first, (0, 0, size, size))
+    put(prior, 0, width - 1, first, (0, size, size, 1))
+    whole = 0, 0, size, width
+    if forward:
+        put(held, 0, 0, prior, whole)
     for turn in range(legs + 1):
         node = turn if forward else legs - turn
-        _put(saved[node], 0, 0, held, 0)
-        count = starts[node + 1] - starts[node]
-        if count:
-            stack = np.empty((size + count, width))
-            _put(stack, 0, 0, held, 0)
-            _put(stack, size, 0, rows[starts[node] : starts[node + 1]], 0)
-            _triangularise(stack, size)
-            _put(held, 0, 0, stack[:size], 0)
-            _put(left, starts[node], 0, stack[size:], size)
-            if not forward:
-                _put(saved[node], 0, 0, held, 0)
+        put(saved[node], 0, 0, held, whole)
+        _absorb(held, rows[starts[node] : starts[node + 1]], left[starts[node] :])
+        if not forward:
+            put(saved[node], 0, 0, held, whole)
         if turn == legs:
             break
-        leg = node if forward else node - 1
-        moving[:] = 0.0
-        _put(moving, size, 2 * size, held, size)
+        leg, moving = node if forward else node - 1, blank(2 * size, size + width)
+        put(step, 0, 0, roots[leg], (0, 0, size, size))
+        put(step, 0, size, maps[leg], (0, 0, size, size))
+        put(moving, size, 2 * size, held, (0, size, size, width - size))
+        add_product(moving, size, held, step)
         for row in range(size):
-            moving[row, row], line = 1.0, moving[size + row]
+            moving[row, row] = 1.0
             for inner in range(size):
-                weight = held[row, inner]
-                if weight:
-                    line[-1] -= weight * shifts[leg, inner]
-                    for column in range(size):
-                        line[column] += weight * roots[leg, inner, column]
-                        line[size + column] += weight * maps[leg, inner, column]
-        _triangularise(moving, size)
-        for row in range(size):
-            volume += math.log(abs(moving[row, row]))
-        _put(laws[leg], 0, 0, moving[:size], 0)
-        _put(held, 0, 0, moving[size:], size)
+                moving[size + row, size + width - 1] -= held[row, inner] * shifts[leg, inner]
+        triangularise(moving, size)
+        volume += _log_determinant(moving, size)
+        put(laws[leg], 0, 0, moving, (0, 0, size, size + width))
+        put(held, 0, 0, moving, (size, size, size, width))
+    if not forward:
+        _absorb(held, prior, left[len(rows) :])
+        volume += _log_determinant(held, size) - _log_determinant(first, size)
     return saved, laws, left, volume
+
+
+@kernel
+def _absorb(held: Floats, rows: Floats, left: Floats) -> None:
+    """Take more rows into [R | B | z], and write what is left of them on the biases."""
+    (size, width), count = held.shape, len(rows)
+    if count:
+        stack = blank(size + count, width)
+        put(stack, 0, 0, held, (0, 0, size, width))
+        put(stack, size, 0, rows, (0, 0, count, width))
+        triangularise(stack, size)
+        put(held, 0, 0, stack, (0, 0, size, width))
+        put(left, 0, 0, stack, (size, size, count, width - size))
+
+
+@part
+def _log_determinant(triangle: Floats, size: int) -> float:
+    total = 0.0
+    for row in range(size):
+        total += math.log(abs(triangle[row, row]))
+    return total
 
 
 @kernel
 def _join(earlier: Floats, later: Floats) -> Floats:
     nodes, size, width = earlier.shape
-    joined = np.zeros((nodes, 2 * size, size + width))
+    joined = np.empty((nodes, 2 * size, size + width))
     for node in range(nodes):
-        _put(joined[node], size, 0, later[node], 0)
-        _put(joined[node], size, size, later[node], 0)
-        _put(joined[node], 0, 2 * size, earlier[node], size)
-        for row in range(size):
-            for column in range(size):
-                joined[node, row, column] = earlier[node, row, column]
-        _triangularise(joined[node], size)
+        both = blank(2 * size, size + width)
+        put(both, 0, 0, earlier[node], (0, 0, size, size))
+        put(both, 0, 2 * size, earlier[node], (0, size, size, width - size))
+        put(both, size, 0, later[node], (0, 0, size, size))
+        put(both, size, size, later[node], (0, 0, size, width))
+        triangularise(both, size)
+        put(joined[node], 0, 0, both, (0, 0, 2 * size, size + width))
     return joined
-
-
-@kernel
-def _inverse_roots(covariances: Floats) -> Floats:
-    """Return the inverse of each matrix's Cholesky factor."""
-    inverses, size = np.zeros(covariances.shape), covariances.shape[1]
-    root = np.zeros((size, size))
-    for index in range(len(covariances)):
-        matrix, inverse = covariances[index], inverses[index]
-        for row in range(size):
-            for column in range(row + 1):
-                rest = matrix[row, column]
-                for inner in range(column):
-                    rest -= root[row, inner] * root[column, inner]
-                if column < row:
-                    root[row, column] = rest / root[column, column]
-                else:
-                    root[row, row] = math.sqrt(max(rest, 1e-14 * matrix[row, row]))
-            inverse[row, row] = 1 / root[row, row]
-            for inner in range(row):
-                weight = root[row, inner] / root[row, row]
-                if weight:
-                    for column in range(inner + 1):
-                        inverse[row, column] -= weight * inverse[inner, column]
-    return inverses

@@ -23,13 +23,11 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import blas, lapack
 
 from orbfuse_fusion.arrays import Bools, Floats, Ints
+from orbfuse_fusion.estimation.numerical.matrices import inverse_roots, take
 from orbfuse_fusion.estimation.numerical.smoother import Gaussian, Smoothed, System
-
-# Round-off cannot make the covariance indefinite if no update claims to leave less than this share.
-_UPDATE_FLOOR = 1e-11
+from orbfuse_fusion.estimation.uskf import steps
 
 
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False)
@@ -97,13 +95,13 @@ class Filter:
         self.records = [
             _blank(system, len(local)) for system, local in zip(systems, self._local, strict=True)
         ]
-        steps = [
+        turns = [
             (tai_ns, member, node)
             for member, system in enumerate(systems)
             for node, tai_ns in enumerate(system.arc.nodes_tai_ns.tolist())
         ]
         self._tape: list[tuple[int, int, list[_Noise]]] = []
-        for _, member, node in sorted(steps):
+        for _, member, node in sorted(turns):
             noises = self._time_update(member, node - 1) if node else []
             noises += self._measurement_update(member, node)
             self._tape.append((member, node, noises))
@@ -115,175 +113,79 @@ class Filter:
 
     def smoothed(self) -> list[Smoothed]:
         """Return each object's states and noises, given all measurements."""
-        mean, covariance = self.mean.copy(), self.covariance.copy(order="F")
-        found = []
+        mean, covariance, found = self.mean.copy(), self.covariance.copy(), list[Smoothed]()
         for system, block in zip(self._systems, self._blocks, strict=True):
-            nodes, size = len(system.arc.vectors), len(block)
-            found.append(
-                Smoothed(np.zeros((nodes, 2 * size)), np.zeros((nodes, 2 * size, 2 * size)))
-            )
+            nodes, size = len(system.arc.vectors), 2 * len(block)
+            found.append(Smoothed(np.zeros((nodes, size)), np.zeros((nodes, size, size))))
         for member, node, noises in reversed(self._tape):
             block, arc, (means, covariances) = (
                 self._blocks[member],
                 self._systems[member].arc,
                 found[member],
             )
-            size, own = len(block), slice(block[0], block[-1] + 1)
             if not node:
                 continue
             for noise in noises[:0:-1]:
-                _undo(mean, covariance, noise)
+                steps.remove_noise(mean, covariance, *noise)
             if node == len(means) - 1:
-                means[node, :size], covariances[node, :size, :size] = (
-                    mean[own],
-                    covariance[own, own],
-                )
-            drawn, spread, shared = _undo(mean, covariance, noises[0])
-            back = np.linalg.inv(arc.transitions[node - 1])
-            mean[own] = back @ (mean[own] - arc.defects[node - 1])
-            _map(covariance, own, back)
-            shared = back @ shared[own]
-            means[node - 1] = np.append(mean[own], drawn)
-            covariances[node - 1] = np.block([[covariance[own, own], shared], [shared.T, spread]])
+                own = slice(len(block))
+                means[node, own] = mean[block]
+                covariances[node, own, own] = take(covariance, block, block)
+            leg = arc.inverse_transitions[node - 1], arc.defects[node - 1]
+            joint = means[node - 1], covariances[node - 1]
+            steps.smoothing_step(mean, covariance, *noises[0], *leg, *joint)
         return found
 
     def _start(self, biases: Gaussian) -> None:
-        """Join the objects' priors, which may depend on the biases, to the biases' own."""
-        count, first = len(self._biases), sum(map(len, self._blocks))
-        normal = np.zeros((count + 1, count + 1))
-        for system, block, local in zip(self._systems, self._blocks, self._local, strict=True):
-            own, rest = (
-                np.append(local[len(block) :] - first, -1),
-                system.prior[len(block) :, len(block) :],
-            )
-            normal[np.ix_(own, own)] += rest.T @ rest
-        biases = biases.given(normal)[0]
+        """Join the objects' priors to that of the biases."""
         # A bias that is known exactly takes part as a state that nothing depends on.
-        self._is_idle = np.append(np.zeros(first, dtype=np.bool_), ~biases.root.any(axis=1))
-        spread = biases.covariance + np.diag(self._is_idle[first:])
-        scale = np.sqrt(np.diag(spread))
-        whitening = (
-            np.linalg.inv(
-                np.linalg.cholesky(spread / np.outer(scale, scale) + 1e-13 * np.eye(count))
-            )
-            / scale
-        )
-        rows = np.zeros((first + count, first + count + 1))
-        rows[first:, first:] = np.column_stack([whitening, whitening @ biases.mean])
-        root = np.zeros((first + count,) * 2)
-        root[first:, first:], self.mean = (
-            np.linalg.inv(whitening),
-            np.append(np.zeros(first), biases.mean),
-        )
-        for system, block, local in zip(self._systems, self._blocks, self._local, strict=True):
-            size, own = len(block), local[len(block) :]
-            prior = system.prior[:size] * np.append(~self._is_idle[local], True)
-            rows[np.ix_(block, np.append(local, -1))] = prior
-            inverse = np.linalg.inv(prior[:, :size])
-            root[np.ix_(block, block)] = inverse
-            root[block] -= inverse @ prior[:, size:-1] @ root[own]
-            self.mean[block] = inverse @ (prior[:, -1] - prior[:, size:-1] @ self.mean[own])
-        self.covariance = np.asfortranarray(root @ root.T)
-        self._information = np.asfortranarray(rows[:, :-1].T @ rows[:, :-1])
-        self._vector = rows[:, :-1].T @ rows[:, -1]
+        is_idle = ~biases.root.any(axis=1)
+        self._is_active = np.append(np.ones(sum(map(len, self._blocks))), ~is_idle)
+        spread = biases.covariance + np.diag(is_idle)
+        whitening = inverse_roots(spread[None] * (1 + 1e-13 * np.eye(len(spread))))[0]
+        priors = [system.prior for system in self._systems]
+        priors.append(np.column_stack([whitening, whitening @ biases.mean]))
+        size = len(self._is_active)
+        self.mean, self.covariance = np.zeros(size), np.zeros((size, size))
+        self._vector, self._information = np.zeros(size), np.zeros((size, size))
+        for prior, places in zip(priors, [*self._blocks, self._biases], strict=True):
+            rows, values, block = prior[:, :-1], prior[:, -1], np.ix_(places, places)
+            root = np.linalg.inv(rows)
+            self.mean[places], self.covariance[block] = root @ values, root @ root.T
+            self._vector[places], self._information[block] = values @ rows, rows.T @ rows
 
     def _time_update(self, member: int, leg: int) -> list[_Noise]:
-        """Move one object over a leg: x ← Φ x + d + L w."""
         system, block = self._systems[member], self._blocks[member]
-        transition, defect, root = (
-            system.arc.transitions[leg],
-            system.arc.defects[leg],
-            system.noise_roots[leg],
-        )
-        own = slice(block[0], block[-1] + 1)
-        self.mean[own] = transition @ self.mean[own] + defect
-        _map(self.covariance, own, transition)
-        self.covariance[own, own] += root @ root.T
+        arc, root = system.arc, system.noise_roots[leg]
+        defect, information = arc.defects[leg], (self._vector, self._information)
+        steps.time_update(self.mean, self.covariance, block, arc.transitions[leg], defect, root)
         if not self._smoothing:
             return []
-        back = np.linalg.inv(transition).T
-        _map(self._information, own, back)
-        self._vector[own] = back @ self._vector[own]
-        self._vector += self._information[:, own] @ defect
+        steps.map_information(*information, block, arc.inverse_transitions[leg], defect)
         return [self._add_noise(block, root, np.zeros(len(block)))]
 
     def _measurement_update(self, member: int, node: int) -> list[_Noise]:
-        """Update with a node's data; considered states keep their mean and their own covariance.
-
-        With W = P Hᵀ S^(-T/2) and v = S^(-1/2) (z - H x): x += W v and P -= W Wᵀ, but for x_c and
-        P_cc. Kelecy et al. (2019), table 1.
-        """
         system, local, record = self._systems[member], self._local[member], self.records[member]
-        own, held, size = (
-            slice(*system.starts[node : node + 2]),
-            self._considered,
-            system.arc.motion.size,
-        )
-        record.predicted[node], rows, noises = self.mean[local], system.whitened.rows[own], []
-        if len(rows):
-            rows = rows * np.append(~self._is_idle[local], True)
-            rows /= np.sqrt(1 + _UPDATE_FLOOR * rows[:, :-1] ** 2 @ self.covariance[local, local])[
-                :, None
-            ]
-            design, shared = rows[:, :-1], self.covariance[:, local] @ rows[:, :-1].T
-            inverse = _inverse_root(np.eye(len(rows)) + design @ shared[local])
-            gain, innovations = (
-                shared @ inverse.T,
-                inverse @ (rows[:, -1] - design @ self.mean[local]),
+        starts, held, noises = system.equations.starts, self._considered, []
+        own, record.predicted[node] = slice(starts[node], starts[node + 1]), self.mean[local]
+        if len(rows := system.whitened.rows[own]):
+            variances = self.covariance[local, local]
+            design, values = steps.tempered(rows, self._is_active[local], variances)
+            gain, innovations, record.bits[own] = steps.schmidt_update(
+                self.mean, self.covariance, local, design, values, held
             )
-            kept = self.mean[held], self.covariance[np.ix_(held, held)]
-            self.mean += gain @ innovations
-            _add_product(self.covariance, -1.0, gain, gain)
-            self.mean[held], self.covariance[np.ix_(held, held)] = kept
-            record.innovations[own], record.bits[own] = innovations, -np.log2(np.diag(inverse))
+            record.innovations[own] = innovations
             if self._smoothing:
-                self._information[np.ix_(local, local)] += design.T @ design
-                self._vector[local] += design.T @ rows[:, -1]
+                steps.add_information(self._vector, self._information, local, design, values)
                 noises = [self._add_noise(held, gain[held], -innovations)] if len(held) else []
-        record.filtered[node], spread = self.mean[local], self.covariance[np.ix_(local, local)]
-        record.covariances[node], record.bias_variances[node] = (
-            spread[:6, :6],
-            np.diag(spread)[size:],
-        )
+        record.filtered[node], spread = self.mean[local], take(self.covariance, local, local)
+        record.covariances[node] = spread[:6, :6]
+        record.bias_variances[node] = spread.diagonal()[system.arc.motion.size :]
         return noises
 
     def _add_noise(self, places: Ints, root: Floats, mean: Floats) -> _Noise:
-        pull = self._information[:, places] @ root
-        inverse = _inverse_root(np.eye(root.shape[1]) + root.T @ pull[places])
-        half, covariance = pull @ inverse.T, inverse.T @ inverse
-        drawn = covariance @ (mean - root.T @ self._vector[places])
-        _add_product(self._information, -1.0, half, half)
-        self._vector += pull @ drawn
-        return _Noise(places, root, (half @ inverse).T, drawn, covariance)
-
-
-def _undo(mean: Floats, covariance: Floats, noise: _Noise) -> tuple[Floats, Floats, Floats]:
-    """Take a noise out of the smoothed state; return its mean, its covariance and their shared."""
-    drawn, shared = noise.by_state @ mean + noise.mean, covariance @ noise.by_state.T
-    spread, places = noise.by_state @ shared + noise.covariance, noise.places
-    mean[places] -= noise.root @ drawn
-    covariance[:, places] -= shared @ noise.root.T
-    shared[places] -= noise.root @ spread
-    covariance[places] -= noise.root @ shared.T
-    return drawn, spread, shared
-
-
-def _map(matrix: Floats, block: slice, transition: Floats) -> None:
-    """Apply a transition to a block of the rows and columns of a symmetric matrix."""
-    columns = matrix[:, block] @ transition.T
-    inner = transition @ columns[block]
-    columns[block] = (inner + inner.T) / 2
-    matrix[:, block], matrix[block] = columns, columns.T
-
-
-def _add_product(matrix: Floats, factor: float, left: Floats, right: Floats) -> None:
-    """Add factor · left · rightᵀ to a matrix in column order, with no copy of it."""
-    blas.dgemm(factor, left, right, 1.0, matrix, trans_b=True, overwrite_c=True)
-
-
-def _inverse_root(matrix: Floats) -> Floats:
-    """Return the inverse of the lower Cholesky factor, or raise ``LinAlgError``."""
-    return np.asarray(lapack.dtrtri(np.linalg.cholesky(matrix), lower=True)[0])
+        law = steps.add_noise(self._vector, self._information, places, root, mean)
+        return _Noise(places, root, *law)
 
 
 def _blank(system: System, size: int) -> Record:
