@@ -12,13 +12,18 @@ from dataclasses import replace
 import numpy as np
 
 from benchmarks import orekit_peer
+from orbfuse_fusion.earth.constants import EARTH_RADIUS_M
 from orbfuse_fusion.earth.earth import Earth
 from tests.fusion.dynamics.flights import (
     END,
     FLIGHTS,
+    LIT_PLACES,
+    POLAR,
     RECORDED,
+    SOLSTICE,
     START,
     TRANSFER,
+    earthlight_m_s2,
     mean_pole_of_2010,
     only,
 )
@@ -62,6 +67,22 @@ def compare_frames():
     return values
 
 
+def compare_earthlight():
+    root, values = orekit_peer.orekit(), []
+    radiation, sun = root.forces.radiation, root.bodies.CelestialBodyFactory.getSun()
+    sphere = radiation.IsotropicRadiationSingleCoefficient(1.0, 1.0)
+    model = radiation.KnockeRediffusedForceModel(sun, sphere, EARTH_RADIUS_M, np.radians(0.5))
+    print(f"\n{'Earthlight, for 1 m²/kg':26}{'(nm/s²)':>14}{'from Orekit':>18}")
+    for place in LIT_PLACES:
+        orbit = orekit_peer.orbit(SOLSTICE, [*place, *POLAR[3:]])
+        state = root.propagation.SpacecraftState(orbit).withMass(1.0)
+        theirs = np.array(model.acceleration(state, model.getParameters()).toArray())
+        size, apart = np.linalg.norm(theirs), distance(earthlight_m_s2(place), theirs)
+        print(f"{np.linalg.norm(place) / 1e3:23.0f} km{1e9 * size:14.1f}{apart / size:18.1%}")
+        values.append(theirs.tolist())
+    return values
+
+
 def distance(one, other):
     return np.linalg.norm(one[:3] - other[:3])
 
@@ -69,5 +90,6 @@ def distance(one, other):
 if __name__ == "__main__":
     with mean_pole_of_2010():
         recorded = {"flights": compare_flights(), "frames": compare_frames()}
+    recorded["earthlight"] = compare_earthlight()
     if "--record" in sys.argv:
         RECORDED.write_text(json.dumps(recorded, indent=1) + "\n")

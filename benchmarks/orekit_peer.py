@@ -166,6 +166,8 @@ def _gravity(forces, frame):
         yield gravity.ThirdBodyAttraction(bodies.getMoon())
     if forces.relativity:
         yield gravity.Relativity(packaged_field().gm_m3_s2)
+        yield gravity.LenseThirringRelativity(packaged_field().gm_m3_s2, frame)
+        yield gravity.DeSitterRelativity()
     if forces.tides:
         yield from _tides(forces.gravity_degree, frame, forces.ocean_tides)
 

@@ -2,12 +2,17 @@
 
 Numba's own cache notices a change only in the file of the kernel itself. This one is keyed on
 the text of every module that a kernel reaches, and on the constants that it reads.
+
+That cache, and the options that spare a kernel its reference counts, are not in Numba's public
+interface. Where they are missing, kernels are compiled without them. With ``NUMBA_DISABLE_JIT=1``
+they run as plain Python.
 """
 
 import contextlib
 import hashlib
 import pickle
 import sys
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
@@ -15,12 +20,23 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core.caching import FunctionCache, NullCache
 
 from orbfuse_fusion import notices
 from orbfuse_fusion.private_folder import private_temporary_folder
 
+try:
+    from numba.core.caching import FunctionCache, NullCache
+except ImportError:
+    FunctionCache = NullCache = object
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_UNCACHED = f"orbfuse cannot keep its kernels with Numba {numba.__version__}, so every run compiles"
+
+
+def _if_known(**options: bool) -> dict[str, bool]:
+    """Return those of some private options that this Numba has."""
+    known = getattr(getattr(numba.core, "cpu", None), "CPUTargetOptions", None)
+    return {name: value for name, value in options.items() if hasattr(known, name)}
 
 
 def kernel(function: _Function) -> _Function:
@@ -30,12 +46,13 @@ def kernel(function: _Function) -> _Function:
 
 def lean_kernel(function: _Function) -> _Function:
     """Like ``kernel``, for a function that creates no array and so need not count references."""
-    return _cached(numba.njit(nogil=True, error_model="numpy", _nrt=False)(function))  # type: ignore[no-any-return]
+    options = _if_known(_nrt=False)
+    return _cached(numba.njit(nogil=True, error_model="numpy", **options)(function))  # type: ignore[no-any-return]
 
 
 def part(function: _Function) -> _Function:
     """Mark a function that only kernels call and that creates no array. It compiles fastest."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    options = _if_known(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
     return cast(
         _Function, numba.extending.register_jitable(error_model="numpy", **options)(function)
     )
@@ -44,8 +61,15 @@ def part(function: _Function) -> _Function:
 class _Cache(FunctionCache):  # type: ignore[misc]
     """A cache whose failures cost time, never the run."""
 
+    def __init__(self, function: FunctionType) -> None:
+        super().__init__(function)
+        # Were the stamp kept elsewhere, a stale kernel would be loaded.
+        if not all(hasattr(self._cache_file, name) for name in ("_source_stamp", "_load_index")):
+            raise AttributeError("Numba's cache has changed")
+        self._function = function
+
     def load_overload(self, signature: Any, context: Any) -> Any:
-        self._cache_file._source_stamp = _fingerprint(self._py_func)
+        self._cache_file._source_stamp = _fingerprint(self._function)
         with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):
             if (found := super().load_overload(signature, context)) is not None:
                 return found
@@ -75,9 +99,12 @@ class _NoCache(NullCache):  # type: ignore[misc]
 def _cached(dispatcher: Any) -> Any:
     """Cache beside the source, else in the user's cache folder, else in a temporary one."""
     if not hasattr(dispatcher, "py_func"):
-        return dispatcher
+        # As in compiled code, an overflow or a NaN passes silently.
+        return np.errstate(all="ignore")(dispatcher)
     try:
         dispatcher._cache = _Cache(dispatcher.py_func)
+    except (AttributeError, TypeError):
+        warnings.warn(_UNCACHED, RuntimeWarning, stacklevel=1)
     except RuntimeError:
         dispatcher._cache = _NoCache()
         with contextlib.suppress(OSError, RuntimeError):

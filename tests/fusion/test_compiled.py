@@ -1,8 +1,10 @@
+import json
 import os
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 OUTER = """
@@ -23,6 +25,31 @@ from orbfuse_fusion.compiled import part
 @part
 def inner(x):
     return x + {}
+"""
+
+# Every force and every observable, on a lone orbit, a cloud and lanes that share nothing.
+FLIGHT = """
+import numpy as np
+from orbfuse_fusion.dynamics.body import Body, Manoeuvre
+from orbfuse_fusion.dynamics.environment import Environment
+from orbfuse_fusion.dynamics.propagator import Propagator
+from orbfuse_fusion.dynamics.settings import ForceSettings
+from orbfuse_fusion.measurements import geometry, model, sensors, table
+
+world, start = Environment(forces=ForceSettings(gravity_degree=4)), 7 * 10**17
+body = Body(manoeuvres=(Manoeuvre(start_tai_ns=start, delta_v_m_s=(0.0, 1.0, 0.0), axes="RTN"),))
+state, times = np.array([7e6, 0, 0, 0, 5e3, 5.6e3]), start + 10**10 * np.arange(1, 5)
+flown = [
+    Propagator(world, state, start, start, body, cloud=cloud).propagate(
+        start, state + np.arange(lanes)[:, None], times
+    )[:, -1]
+    for lanes, cloud in ((1, False), (2, True), (2, False))
+]
+site = sensors.Sensor(id="A", latitude_rad=0, longitude_rad=-0.7, height_m=0, frequency_hz=4e8)
+rows = table.Measurements.build(
+    object_ids=["1"], sensors=[site], tai_ns=times, observable=range(4), sigma=1, path=2
+)
+values = np.append(flown, model.predict(geometry.prepare(rows, world.earth), flown[0])).tolist()
 """
 
 
@@ -65,6 +92,25 @@ def test_the_cache_works_when_neither_the_install_nor_the_home_can_be_written(pa
     (cache,) = package.parent.glob("orbfuse-kernels-*")
     cache.chmod(0o777)
     assert run(package, **variables) == "compiling 2.0"
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "import numba.core.ccallback; del numba.core.caching.FunctionCache",
+        "numba.core.caching.IndexDataCacheFile.__init__ = lambda *_, **__: None",
+    ],
+)
+def test_kernels_run_uncached_if_numbas_internals_change(package, change):
+    (package / "outer.py").write_text(f"import numba\n{change}\n{OUTER}")
+    assert run(package) == "2.0"
+
+
+def test_kernels_give_the_same_numbers_as_plain_python():
+    command = [sys.executable, "-W", "error::RuntimeWarning", "-c", f"{FLIGHT}\nprint(values)"]
+    plain = subprocess.check_output(command, env=os.environ | {"NUMBA_DISABLE_JIT": "1"})
+    exec(FLIGHT, compiled := {})
+    np.testing.assert_allclose(json.loads(plain), compiled["values"], rtol=1e-8)
 
 
 def test_plots_need_no_home(tmp_path):

@@ -14,18 +14,18 @@ from numpy.polynomial import legendre
 
 from orbfuse_fusion.arrays import Floats
 from orbfuse_fusion.compiled import part
+from orbfuse_fusion.dynamics.earthlight import earthlight
 from orbfuse_fusion.dynamics.forces import (
-    extrapolate,
     field_acceleration,
     main_acceleration,
     other_acceleration,
-    probes_about,
     read_sky,
     relativity,
 )
-from orbfuse_fusion.dynamics.geometry import one_lane, vector_at
-from orbfuse_fusion.dynamics.model import Z_AXIS, Model
+from orbfuse_fusion.dynamics.geometry import one_lane, vector_at, vectors_down, with_vector
+from orbfuse_fusion.dynamics.model import SUN, TIDES, X_AXIS, Y_AXIS, Z_AXIS, Model
 from orbfuse_fusion.dynamics.simd import (
+    WIDTH,
     Pack,
     Vector,
     dot,
@@ -45,13 +45,16 @@ FEWEST_NODES, MOST_NODES = 4, 12
 
 # Rows of the work array, whose shape is (ROWS, packs, 3, WIDTH). For each lane: CrA/m and CdA/m
 # as x and y, the empirical acceleration, and the state at the step's start. For each node: the
-# position (and one more for the step's end), the whole acceleration, and two of its
-# parts. Last, the Legendre coefficients of the dense position and velocity.
+# position (and one more for the step's end), the whole acceleration, two of its
+# parts, the Earth's light, and the harmonics at the first lane with their three gradients. Last,
+# the Legendre coefficients of the dense position and velocity.
 AREAS, PUSH, POSITION, VELOCITY, PLACES = range(5)
 ACCELERATIONS = PLACES + MOST_NODES + 1
 _OTHER = ACCELERATIONS + MOST_NODES
 _FIELD = _OTHER + MOST_NODES
-_CURVE = _FIELD + MOST_NODES
+_LIGHT = _FIELD + MOST_NODES
+_SHARED = _LIGHT + MOST_NODES
+_CURVE = _SHARED + 4 * MOST_NODES
 ROWS = _CURVE + 2 * (MOST_NODES + 2)
 
 # What the weights of the nodes' accelerations give: the velocity and the position at each node
@@ -66,6 +69,8 @@ FAILED = 1e100
 _NEGLIGIBLE_DECAY = 16.0
 # The first pass takes this many degrees of the field, and more near the ground.
 _DRAFT_DEGREE = 12
+# The first lane's place, and a metre from it along each axis.
+_PROBES_M = np.eye(4, 3, k=-1)
 
 
 def _tableau() -> tuple[Floats, Floats]:
@@ -89,13 +94,13 @@ NODES, _WEIGHTS = _tableau()
 
 @part
 def take_step(
-    model: Model, time_s: float, step_s: float, n: int, work: Floats, sky: Floats
+    model: Model, time_s: float, step_s: float, n: int, lanes: int, work: Floats, sky: Floats
 ) -> float:
     """Solve for the accelerations at n nodes; return the error over its tolerance."""
     for i in range(n):
         read_sky(model.sky, time_s + step_s * load(NODES, n, i), sky[i])
         for p in range(work.shape[1]):
-            for row in range(ACCELERATIONS + i, _CURVE, MOST_NODES):
+            for row in range(ACCELERATIONS + i, _SHARED, MOST_NODES):
                 store(vector(0.0, 0.0, 0.0), work, row, p)
     # An acceleration that is wrong for a step moves the object by about this much for each unit.
     lever_s2 = abs(step_s) * _radian_s(work, model.gm_m3_s2)
@@ -107,7 +112,7 @@ def take_step(
             error = _unresolved_m(work, step_s, n) / model.tolerance_m
         if settled or error > 1.0:
             return error
-        before, change = change, _perturb(model, time_s, step_s, n, work, sky, passes == 0)
+        before, change = change, _perturb(model, time_s, step_s, n, lanes, work, sky, passes == 0)
         # The changes shrink geometrically, so the next can be foretold.
         settled = passes > 0 and change * change * lever_s2 <= before * model.tolerance_m
         limit = _LAST_CHANGE if settled else _MIDDLE_CHANGE
@@ -180,7 +185,14 @@ def _settle(
 
 @part
 def _perturb(
-    model: Model, time_s: float, step_s: float, n: int, work: Floats, sky: Floats, draft: bool
+    model: Model,
+    time_s: float,
+    step_s: float,
+    n: int,
+    lanes: int,
+    work: Floats,
+    sky: Floats,
+    draft: bool,
 ) -> float:
     """Evaluate the perturbations afresh; return by how much those not from the field changed."""
     lowest_m = least_radius_m(work, PLACES, n)
@@ -191,23 +203,35 @@ def _perturb(
             _DRAFT_DEGREE
             + felt_degree(degree, model.radius_m, lowest_m, 0.1 * model.resolved_decay),
         )
-    is_close = work.shape[1] > 1 and _spread_m(work) < model.cloud_m
-    total, probed = pack(0.0), vector(0.0, 0.0, 0.0)
+    is_close = lanes == 1 or _spread_m(work) < model.cloud_m
+    if is_close:
+        _share(model, n, work, sky, degree, draft, 4 if draft and lanes > 1 else 1)
+    total, radius_m, tide_degree = pack(0.0), model.radius_m, model.tide_degree
     for i in range(n):
-        node_s = time_s + step_s * load(NODES, n, i)
-        centre = one_lane(load(work, PLACES + i, 0), 0)
-        if is_close:
-            probed = field_acceleration(model, sky[i], probes_about(centre), degree, draft)
+        node_s, now = time_s + step_s * load(NODES, n, i), sky[i]
+        axes = vector_at(now, X_AXIS), vector_at(now, Y_AXIS), vector_at(now, Z_AXIS)
+        centre, tide = one_lane(load(work, PLACES + i, 0), 0), vector(0.0, 0.0, 0.0)
         for p in range(work.shape[1]):
             position, velocity = load(work, PLACES + i, p), _velocity_at(work, p, n, i, step_s)
-            areas, push = load(work, AREAS, p), load(work, PUSH, p)
             if is_close:
-                field = extrapolate(probed, position - centre)
+                field = _extrapolate(work, _SHARED + 4 * i, position - centre, lanes)
             else:
-                field = field_acceleration(model, sky[i], position, degree, draft)
+                field = field_acceleration(
+                    model.terms, model.degree, degree, radius_m, axes, position
+                )
+                if draft and model.earth_radiation:
+                    store(earthlight(position, vector_at(now, SUN), axes[2]), work, _LIGHT + i, p)
+            if tide_degree and not draft and not (is_close and p):
+                place = centre if is_close else position
+                tide = field_acceleration(
+                    now[TIDES:], tide_degree, tide_degree, radius_m, axes, place
+                )
+            field = model.gm_m3_s2 * (field + tide)
             if model.relativity and not draft:
-                field += relativity(model.gm_m3_s2, position, velocity)
-            other = other_acceleration(model, node_s, sky[i], position, velocity, areas, push)
+                field += relativity(model.gm_m3_s2, now, position, velocity)
+            areas, push = load(work, AREAS, p), load(work, PUSH, p)
+            light = load(work, _LIGHT + i, 0 if is_close else p)
+            other = other_acceleration(model, node_s, now, position, velocity, areas, push, light)
             change = other - load(work, _OTHER + i, p)
             total += dot(change, change)
             change += field - load(work, _FIELD + i, p)
@@ -215,6 +239,53 @@ def _perturb(
             store(field, work, _FIELD + i, p)
             store(other, work, _OTHER + i, p)
     return _largest(total / (n * work.shape[1]))
+
+
+@part
+def _share(
+    model: Model, n: int, work: Floats, sky: Floats, degree: int, draft: bool, probes: int
+) -> None:
+    """Evaluate the costly forces at the first lane alone, with the nodes in place of the lanes.
+
+    The Earth's light and the harmonics' gradient need be no better than the draft has them.
+    """
+    for first in range(0, n, WIDTH):
+        nodes = sky[first:n]
+        count = len(nodes) if len(nodes) < WIDTH else WIDTH
+        centres = _first_lanes(work, PLACES + first, count)
+        pole = vectors_down(nodes, Z_AXIS)
+        axes = vectors_down(nodes, X_AXIS), vectors_down(nodes, Y_AXIS), pole
+        value = vector(0.0, 0.0, 0.0)
+        for probe in range(probes):
+            place = centres + vector_at(_PROBES_M[probe], 0)
+            field = field_acceleration(
+                model.terms, model.degree, degree, model.radius_m, axes, place
+            )
+            for j in range(count):
+                store(one_lane(field - value, j), work, _SHARED + 4 * (first + j) + probe, 0)
+            value = value if probe else field
+        if draft and model.earth_radiation:
+            light = earthlight(centres, vectors_down(nodes, SUN), pole)
+            for j in range(count):
+                store(one_lane(light, j), work, _LIGHT + first + j, 0)
+
+
+@part
+def _first_lanes(work: Floats, row: int, count: int) -> Vector:
+    """Return the first lane of some rows, a row in each lane."""
+    vectors = one_lane(load(work, row, 0), 0)
+    for j in range(1, count):
+        vectors = with_vector(vectors, j, load(work, row + j, 0))
+    return vectors
+
+
+@part
+def _extrapolate(work: Floats, row: int, offset: Vector, lanes: int) -> Vector:
+    """Return a shared field at some offsets from the first lane."""
+    if lanes == 1:
+        return load(work, row, 0)
+    rise = load(work, row + 1, 0) * offset.x + load(work, row + 2, 0) * offset.y
+    return load(work, row, 0) + (rise + load(work, row + 3, 0) * offset.z)
 
 
 @part

@@ -5,9 +5,11 @@ import math
 from orbfuse_fusion.arrays import Floats
 from orbfuse_fusion.compiled import part
 from orbfuse_fusion.dynamics.drag import drag
-from orbfuse_fusion.dynamics.geometry import along, one_lane, vector_at
+from orbfuse_fusion.dynamics.geometry import along, cross, vector_at
 from orbfuse_fusion.dynamics.harmonics import harmonic_acceleration
 from orbfuse_fusion.dynamics.model import (
+    AIR_CELL,
+    AIR_STEP_S,
     ANGLE,
     BURN_AXES,
     LOSS,
@@ -16,10 +18,7 @@ from orbfuse_fusion.dynamics.model import (
     PUSH,
     SKY_STEP_S,
     SUN,
-    TIDES,
     WOBBLE,
-    X_AXIS,
-    Y_AXIS,
     Z_AXIS,
     Model,
 )
@@ -28,20 +27,23 @@ from orbfuse_fusion.dynamics.simd import (
     Vector,
     dot,
     load,
-    pack,
     sqrt,
     store,
     vector,
-    with_lane,
 )
 from orbfuse_fusion.earth.constants import (
     ASTRONOMICAL_UNIT_M,
     EARTH_ROTATION_RAD_S,
     SOLAR_PRESSURE_N_M2,
     SPEED_OF_LIGHT_M_S,
+    SUN_GM_M3_S2,
 )
 
-_PROBE_M = 1.0
+# The Earth's angular momentum for each kilogram; the pole of its orbit, and the momentum of that.
+_SPIN_M2_S = 9.8e8
+_OBLIQUITY_RAD = math.radians(23.4393)
+_ECLIPTIC_Y, _ECLIPTIC_Z = -math.sin(_OBLIQUITY_RAD), math.cos(_OBLIQUITY_RAD)
+_YEARLY_M2_S = math.sqrt(SUN_GM_M3_S2 * ASTRONOMICAL_UNIT_M)
 
 
 @part
@@ -51,7 +53,8 @@ def read_sky(table: Floats, time_s: float, sky: Floats) -> None:
     t = time_s / SKY_STEP_S - row
     even, odd = t * (t - 1.0) * (1 / 6), (t + 1.0) * (t - 2.0) * 0.5
     w0, w1, w2, w3 = even * (2.0 - t), odd * (t - 1.0), -odd * t, even * (t + 1.0)
-    for i in range(sky.shape[0]):
+    store(-1.0, sky, table.shape[1] + AIR_CELL)
+    for i in range(table.shape[1]):
         early = w0 * load(table, row, i) + w1 * load(table, row + 1, i)
         store(early + w2 * load(table, row + 2, i) + w3 * load(table, row + 3, i), sky, i)
     angle = load(sky, ANGLE) + EARTH_ROTATION_RAD_S * time_s
@@ -87,17 +90,22 @@ def other_acceleration(
     velocity: Vector,
     areas: Vector,
     push: Vector,
+    earthlight: Vector,
 ) -> Vector:
-    """Return Sun, Moon, sunlight, drag, empirical acceleration and thrust."""
+    """Return Sun, Moon, light, drag, empirical acceleration and thrust."""
     sun = vector_at(sky, SUN)
     total = model.sun_gm_m3_s2 * _tidal_pull(position, sun)
     total += model.moon_gm_m3_s2 * _tidal_pull(position, vector_at(sky, MOON))
     total += along(model.empirical_axes, push, position, velocity)
     surface, mass = vector(0.0, 0.0, 0.0), 1.0
     if model.radiation_pressure:
-        surface += areas.x * _sunlight(position, sun)
+        surface += areas.x * (_sunlight(position, sun) + earthlight)
     if model.air.shape[0]:
-        surface += areas.y * drag(model.air, time_s, position, velocity, vector_at(sky, Z_AXIS))
+        row, now = time_s / AIR_STEP_S + 0.5 - model.first_air_row, sky[model.sky.shape[1] :]
+        pole = vector_at(sky, Z_AXIS)
+        surface += areas.y * drag(
+            model.air, row, model.first_air_cell, now, position, velocity, pole
+        )
     for b in range(model.burns.shape[0]):
         start_s = (model.burn_tai_ns[b, 0] - model.origin_tai_ns) / 1e9
         end_s = (model.burn_tai_ns[b, 1] - model.origin_tai_ns) / 1e9
@@ -111,33 +119,18 @@ def other_acceleration(
 
 @part
 def field_acceleration(
-    model: Model, sky: Floats, position: Vector, degree: int, draft: bool
+    terms: Floats,
+    held: int,
+    degree: int,
+    radius_m: float,
+    axes: tuple[Vector, Vector, Vector],
+    position: Vector,
 ) -> Vector:
-    """Return the harmonics other than J2 and, unless for a draft, the tides."""
-    x, y, z = vector_at(sky, X_AXIS), vector_at(sky, Y_AXIS), vector_at(sky, Z_AXIS)
+    """Return the pull of some harmonics over GM, given the axes of ITRF."""
+    x, y, z = axes
     fixed = vector(dot(x, position), dot(y, position), dot(z, position))
-    field = harmonic_acceleration(model.terms, 0, model.degree, degree, model.radius_m, fixed)
-    if model.tide_degree and not draft:
-        held = model.tide_degree
-        field += harmonic_acceleration(sky, TIDES, held, held, model.radius_m, fixed)
-    return model.gm_m3_s2 * (x * field.x + y * field.y + z * field.z)
-
-
-@part
-def probes_about(centre: Vector) -> Vector:
-    """Return a place in the first lane, and in the next three a short step along each axis."""
-    none = pack(0.0)
-    return centre + vector(
-        with_lane(none, 1, _PROBE_M), with_lane(none, 2, _PROBE_M), with_lane(none, 3, _PROBE_M)
-    )
-
-
-@part
-def extrapolate(probed: Vector, offset: Vector) -> Vector:
-    """Return a field at some offsets from a place, given its values at `probes_about` it."""
-    value = one_lane(probed, 0)
-    rise = (one_lane(probed, 1) - value) * offset.x + (one_lane(probed, 2) - value) * offset.y
-    return value + (rise + (one_lane(probed, 3) - value) * offset.z) * (1 / _PROBE_M)
+    field = harmonic_acceleration(terms, held, degree, radius_m, fixed)
+    return x * field.x + y * field.y + z * field.z
 
 
 @part
@@ -165,9 +158,14 @@ def _sunlight(position: Vector, sun: Vector) -> Vector:
 
 
 @part
-def relativity(gm_m3_s2: float, position: Vector, velocity: Vector) -> Vector:
-    """IERS Conventions (2010), the first line of eq. (10.12)."""
+def relativity(gm_m3_s2: float, sky: Floats, position: Vector, velocity: Vector) -> Vector:
+    """Schwarzschild, Lense-Thirring and de Sitter: IERS Conventions (2010), eq. (10.12)."""
     inverse = 1.0 / sqrt(dot(position, position))
     outward = (4.0 * gm_m3_s2 * inverse - dot(velocity, velocity)) * position
-    scale = inverse * inverse * inverse * (gm_m3_s2 / (SPEED_OF_LIGHT_M_S * SPEED_OF_LIGHT_M_S))
-    return scale * (outward + 4.0 * dot(position, velocity) * velocity)
+    static = outward + 4.0 * dot(position, velocity) * velocity
+    spin, sun = _SPIN_M2_S * vector_at(sky, Z_AXIS), vector_at(sky, SUN)
+    dragged = cross(velocity, spin - position * (3.0 * inverse * inverse * dot(position, spin)))
+    geodetic = cross(vector(0.0, _ECLIPTIC_Y, _ECLIPTIC_Z), velocity)
+    total = (static + 2.0 * dragged) * (gm_m3_s2 * inverse * inverse * inverse)
+    total += geodetic * (3.0 * SUN_GM_M3_S2 * _YEARLY_M2_S / (dot(sun, sun) * sqrt(dot(sun, sun))))
+    return total * (1 / (SPEED_OF_LIGHT_M_S * SPEED_OF_LIGHT_M_S))

@@ -7,6 +7,7 @@ from orbfuse_fusion.dynamics.model import (
     RTN_AXES,
 )
 from orbfuse_fusion.dynamics.simd import (
+    WIDTH,
     Pack,
     Vector,
     dot,
@@ -15,6 +16,7 @@ from orbfuse_fusion.dynamics.simd import (
     load,
     sqrt,
     vector,
+    with_lane,
 )
 from orbfuse_fusion.earth.constants import (
     EARTH_FLATTENING,
@@ -65,3 +67,22 @@ def cross(a: Vector, b: Vector) -> Vector:
 def one_lane(vectors: Vector, index: int) -> Vector:
     """Return one lane's vector in every lane."""
     return vector(lane(vectors.x, index), lane(vectors.y, index), lane(vectors.z, index))
+
+
+@part
+def with_vector(vectors: Vector, index: int, other: Vector) -> Vector:
+    """Return vectors with one lane replaced by the first lane of another."""
+    return vector(
+        with_lane(vectors.x, index, lane(other.x, 0)),
+        with_lane(vectors.y, index, lane(other.y, 0)),
+        with_lane(vectors.z, index, lane(other.z, 0)),
+    )
+
+
+@part
+def vectors_down(rows: Floats, start: int) -> Vector:
+    """Return `vector_at` of the first rows, a row in each lane. Spare lanes repeat the first."""
+    vectors = vector_at(rows[0], start)
+    for j in range(1, len(rows) if len(rows) < WIDTH else WIDTH):
+        vectors = with_vector(vectors, j, vector_at(rows[j], start))
+    return vectors

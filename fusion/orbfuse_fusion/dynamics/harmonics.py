@@ -47,11 +47,11 @@ def _layout(degree: int) -> tuple[Ints, Ints, Floats, Floats]:
 
 @part
 def harmonic_acceleration(
-    terms: Floats, start: int, held: int, degree: int, radius_m: float, position: Vector
+    terms: Floats, held: int, degree: int, radius_m: float, position: Vector
 ) -> Vector:
     """Return the Earth-fixed acceleration over GM, without the central term.
 
-    The terms begin at index ``start`` and reach degree ``held``; those past ``degree`` are skipped.
+    The terms reach degree ``held``; those past ``degree`` are skipped.
     """
     inverse = 1.0 / sqrt(dot(position, position))
     unit = position * inverse
@@ -61,6 +61,7 @@ def harmonic_acceleration(
     # The real and imaginary parts of (scaled.x + i scaled.y) to the power of the order, and
     # of the order below.
     real, imaginary, real_below, imaginary_below = pack(1.0), x, x, x
+    start = 0
     for order in range(degree + 1):
         c = s = c_sums = s_sums = c_polar = s_polar = before = pack(0.0)
         legendre = pack(1.0)

@@ -76,7 +76,7 @@ def integrate(
     """Fill ``out``, shape (times, lanes, 6), and return how many lanes stopped early.
 
     The times run away from the start, all on one side of it. The model's tables must cover them,
-    and ``fates`` must start as zeros.
+    and ``sky`` and ``fates`` must start as zeros. The result is void if ``sky`` has ``AIR_MISSED``.
     """
     _place(states, parameters, work)
     origin_s = (start_tai_ns - model.origin_tai_ns) / 1e9
@@ -123,7 +123,7 @@ def _leg(
     learned_rad_s = 0.0
     while flying and time_s != span_s:
         step_s, n = _choose_step(model, work, origin_s + time_s, span_s - time_s, learned_rad_s)
-        error = take_step(model, origin_s + time_s, step_s, n, work, sky)
+        error = take_step(model, origin_s + time_s, step_s, n, len(fates), work, sky)
         reached_tai_ns, budget = start_tai_ns + int(time_s * 1e9), budget - 1.0
         if budget < 0.0 or (error > 1.0 and abs(step_s) < _SHORTEST_STEP_S):
             _stop_worst(work, reached_tai_ns, fates)

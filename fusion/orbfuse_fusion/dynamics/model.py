@@ -31,7 +31,11 @@ AIR_CELLS = 50
 AIR_CEILING_M = 2500e3
 AIR_CELL_WIDTH = AIR_CEILING_M / (AIR_CEILING_M + AIR_KNEE_M) / AIR_CELLS
 AIR_DEGREE, AIR_ORDER = 7, 3
-AIR_TERMS = 2 * sum(AIR_DEGREE + 1 - order for order in range(AIR_ORDER + 1))
+AIR_TERMS = sum(AIR_DEGREE + 1 - abs(order) for order in range(-AIR_ORDER, AIR_ORDER + 1))
+# A row of sky that has been read for one time is followed by the air at that time: whether a lane
+# has left the heights that the model holds, the last cell that was read, and its coefficients.
+AIR_MISSED, AIR_CELL, AIR_BLEND = range(3)
+AIR_COLUMNS = AIR_BLEND + 4 * AIR_TERMS
 
 
 class Model(NamedTuple):
@@ -44,9 +48,11 @@ class Model(NamedTuple):
             above e to minus this.
         tide_degree: Zero for no tides.
         sky: What depends on time alone; row i holds time (i - 1) ``SKY_STEP_S``.
-        air: Cubic B-spline coefficients in height, shape (times, ``AIR_CELLS`` + 3,
-            ``AIR_TERMS``); row i holds time (i - 1/2) ``AIR_STEP_S``, the middle of the three
-            hours of one ap index. Empty for no drag.
+        air: Cubic B-spline coefficients in height, shape (times, cells + 3, ``AIR_TERMS``).
+            Empty for no drag.
+        first_air_row: The number i of its first row, which holds time (i - 1/2) ``AIR_STEP_S``:
+            the middle of the three hours of one ap index.
+        first_air_cell: The lowest of its cells.
         burn_tai_ns: Each manoeuvre's start and end, in order, shape (burns, 2).
         tolerance_m: The error allowed in one step.
         cloud_m: Lanes that are all this near the first share its harmonics and their gradient.
@@ -61,9 +67,12 @@ class Model(NamedTuple):
     tide_degree: int
     sky: Floats
     air: Floats
+    first_air_row: int
+    first_air_cell: int
     sun_gm_m3_s2: float
     moon_gm_m3_s2: float
     radiation_pressure: bool
+    earth_radiation: bool
     relativity: bool
     empirical_axes: int
     burn_tai_ns: Ints

@@ -9,12 +9,17 @@ from numpy.typing import ArrayLike
 from orbfuse_ccsds.errors import Problem
 from orbfuse_fusion.arrays import Bools, Floats, Ints
 from orbfuse_fusion.dynamics import tables
+from orbfuse_fusion.dynamics.atmosphere import air_cells
 from orbfuse_fusion.dynamics.body import Axes, Body
 from orbfuse_fusion.dynamics.collocation import MOST_NODES, ROWS
 from orbfuse_fusion.dynamics.environment import Environment, check_degree
 from orbfuse_fusion.dynamics.integrator import DECAYED, FLYING, integrate
 from orbfuse_fusion.dynamics.model import (
     AIR_CEILING_M,
+    AIR_CELLS,
+    AIR_COLUMNS,
+    AIR_MISSED,
+    AIR_STEP_S,
     AXES,
     DRAG,
     EMPIRICAL,
@@ -31,7 +36,7 @@ from orbfuse_fusion.earth.constants import (
     SUN_GM_M3_S2,
 )
 from orbfuse_fusion.earth.grid import as_times
-from orbfuse_fusion.earth.time import DAY_NS, format_utc
+from orbfuse_fusion.earth.time import DAY_NS, SECOND_NS, format_utc
 from orbfuse_fusion.errors import PropagationError
 
 __all__ = ["DRAG", "EMPIRICAL", "RADIATION", "Flight", "PropagatedTrajectory", "Propagator"]
@@ -54,6 +59,12 @@ _RESOLVED_M = 3000.0
 _THIRD_BODY_GRADIENT_S2 = 1.3e-13
 # A cloud is close if it spans less than this phase of the shortest harmonic.
 _CLOUD_RAD = 0.5
+# How far below its perigee and above its apogee an orbit's height is expected to go. J2 moves
+# both, and the poles are 21 km lower than the equator.
+_HEIGHT_MARGINS_M = (25e3, 45e3)
+_AIR_STEP_NS = AIR_STEP_S * SECOND_NS
+# So much time to spare keeps rounding from reading past a table's ends.
+_SPARE_NS = 10**6
 _NO_BODY = Body()
 
 
@@ -77,8 +88,9 @@ class Flight:
 class Propagator:
     """The forces on one object, ready to carry lanes of states through time on shared steps.
 
-    The state only decides the settings that were left unset. The span is a hint: the tables
-    grow when a call goes beyond it. Steps end on the edges of the first lane's shadow.
+    The state only decides the settings that were left unset. It and the span are hints: the
+    tables grow when a call goes beyond their heights or times. Steps end on the edges of the first
+    lane's shadow.
 
     The lanes of a ``cloud`` are one orbit and its uncertainty. While they are close together, the
     harmonics beyond J2 are evaluated about the first lane alone, to first order. That moves the
@@ -111,7 +123,11 @@ class Propagator:
         self._field_day = (
             self._first_tai_ns // DAY_NS if len(environment.gravity_field.varying) else 0
         )
-        self._model, self._end_tai_ns = self._build()
+        self._air_cells = air_cells(
+            perigee_m - EARTH_RADIUS_M - _HEIGHT_MARGINS_M[0],
+            _highest_radius_m(state, perigee_m) - EARTH_RADIUS_M + _HEIGHT_MARGINS_M[1],
+        )
+        self._build()
 
     @property
     def nominal_weather(self) -> bool:
@@ -195,7 +211,7 @@ class Propagator:
             raise ValueError("states must have the shape (lanes, 6), and parameters (lanes, 5)")
         self._cover(start_tai_ns, int(tai_ns[-1]))
         work = np.empty((ROWS, -(-lanes // WIDTH), 3, WIDTH))
-        sky = np.empty((MOST_NODES, self._model.sky.shape[1]))
+        sky = np.zeros((MOST_NODES, self._model.sky.shape[1] + AIR_COLUMNS))
         out, fates = np.empty((len(tai_ns), lanes, 6)), np.zeros((lanes, 2), dtype=np.int64)
         stopped = integrate(
             self._model,
@@ -209,6 +225,10 @@ class Propagator:
             out,
             fates,
         )
+        if self.has_drag and sky[:, AIR_MISSED - AIR_COLUMNS].any():
+            self._air_cells = range(AIR_CELLS)
+            self._build()
+            return self._run(start_tai_ns, states, tai_ns, parameters, floor_m)
         return out, fates, stopped
 
     def _cover(self, one_tai_ns: int, other_tai_ns: int) -> None:
@@ -219,26 +239,32 @@ class Propagator:
         )
         _check_span(first, last)
         self._first_tai_ns, self._last_tai_ns = first, last
-        if first < self._model.origin_tai_ns or last >= self._end_tai_ns:
-            self._model, self._end_tai_ns = self._build()
+        if first < self._held_tai_ns[0] or last >= self._held_tai_ns[1]:
+            self._build()
 
-    def _build(self) -> tuple[Model, int]:
-        """Return the model for the span, and the time before which its tables hold."""
+    def _build(self) -> None:
+        """Make the model for the span, and note between which times its tables hold."""
         _check_span(self._first_tai_ns, self._last_tai_ns)
         earth, forces = self.environment.earth, self.environment.forces
         field = self.environment.gravity_field
-        # A millisecond to spare keeps rounding from reading past the last row.
         first_day = self._first_tai_ns // DAY_NS
-        days = (self._last_tai_ns + 10**6) // DAY_NS + 1 - first_day
+        days = (self._last_tai_ns + _SPARE_NS) // DAY_NS + 1 - first_day
+        first, last = first_day * DAY_NS, (first_day + days) * DAY_NS
         tide_degree = (OCEAN_DEGREE if forces.ocean_tides else SOLID_DEGREE) if forces.tides else 0
-        air = np.empty((0, 0, 0))
+        air, half_ns = np.empty((0, 0, 0)), _AIR_STEP_NS // 2
+        first_row = (self._first_tai_ns - _SPARE_NS + half_ns) // _AIR_STEP_NS
         if self.has_drag:
-            air = tables.air_rows(earth, forces.atmosphere, first_day, days)
+            last_row = (self._last_tai_ns + _SPARE_NS + half_ns) // _AIR_STEP_NS + 1
+            rows = range(first_row, last_row + 1)
+            air = tables.air_table(earth, forces.atmosphere)(rows, self._air_cells)
+            first = max(first, first_row * _AIR_STEP_NS - half_ns + _SPARE_NS)
+            last = min(last, last_row * _AIR_STEP_NS - half_ns)
+        self._held_tai_ns = first, last - _SPARE_NS
         burn_tai_ns, burns = tables.burn_tables(self.body)
         oblateness_m2, terms = tables.static_terms(
             field, self.gravity_degree, forces.tides, self._field_day
         )
-        model = Model(
+        self._model = Model(
             origin_tai_ns=first_day * DAY_NS,
             gm_m3_s2=field.gm_m3_s2,
             radius_m=field.radius_m,
@@ -248,9 +274,12 @@ class Propagator:
             tide_degree=tide_degree,
             sky=tables.sky_table(earth, tide_degree, field, first_day, days),
             air=air,
+            first_air_row=first_row - first_day * DAY_NS // _AIR_STEP_NS,
+            first_air_cell=self._air_cells.start,
             sun_gm_m3_s2=SUN_GM_M3_S2 * forces.sun,
             moon_gm_m3_s2=MOON_GM_M3_S2 * forces.moon,
             radiation_pressure=forces.radiation_pressure,
+            earth_radiation=forces.has_earth_radiation,
             relativity=forces.relativity,
             empirical_axes=AXES.index(self.empirical_axes),
             burn_tai_ns=burn_tai_ns,
@@ -259,7 +288,6 @@ class Propagator:
             resolved_decay=math.log(_RESOLVED_M / forces.tolerance_m),
             cloud_m=self._cloud * _CLOUD_RAD * field.radius_m / max(self.gravity_degree, 20),
         )
-        return model, (first_day + days) * DAY_NS - 10**6
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -304,6 +332,13 @@ def lowest_radius_m(state: Floats, body: Body, span_s: float) -> float:
             motion_rad_s = np.sqrt(EARTH_GM_M3_S2 * inverse_axis**3)
             perigee_m -= (4 * push_m_s + drift_m_s2 * span_s) / motion_rad_s
     return float(perigee_m) if perigee_m > EARTH_RADIUS_M + 1e3 else EARTH_RADIUS_M + 1e3
+
+
+def _highest_radius_m(state: Floats, perigee_m: float) -> float:
+    """Return the apogee that goes with a perigee at a state's energy; infinite if it escapes."""
+    x, y, z, *velocity = np.asarray(state, dtype=np.float64)[:6].tolist()
+    inverse_axis = 2 / max(math.hypot(x, y, z), 1.0) - sum(v * v for v in velocity) / EARTH_GM_M3_S2
+    return max(2 / inverse_axis - perigee_m, perigee_m) if inverse_axis > 0 else math.inf
 
 
 def coarsened(environment: Environment, state: Floats, error_m: float) -> Environment:

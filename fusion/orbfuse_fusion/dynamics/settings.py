@@ -19,9 +19,16 @@ class ForceSettings(Section):
     sun: bool = True
     moon: bool = True
     radiation_pressure: bool = True
+    earth_radiation: bool | None = None
     drag: bool | None = None
     atmosphere: Literal["nrlmsis-2.1", "nrlmsise-00"] = "nrlmsis-2.1"
     tides: bool = True
     ocean_tides: bool = True
     relativity: bool = True
     tolerance_m: float = Field(default=0.01, ge=1e-4, le=100.0)
+
+    @property
+    def has_earth_radiation(self) -> bool:
+        """Whether albedo and infrared act. Unless it is set, they go with the tides, as small."""
+        wanted = self.tides if self.earth_radiation is None else self.earth_radiation
+        return wanted and self.radiation_pressure

@@ -2,8 +2,10 @@
 
 A ``Pack`` is one float for each of ``WIDTH`` lanes, and a ``Vector`` is three packs, ``x``, ``y``
 and ``z``. Both take ``+``, ``-``, ``*`` and ``/`` with each other and with floats, so a force
-is written as for one state. They exist only in compiled code, where they live in the
-processor's vector registers; loops over arrays of lanes would pass every value through memory.
+is written as for one state. In compiled code they live in the processor's vector registers; loops
+over arrays of lanes would pass every value through memory. In plain Python they are small arrays.
+
+Each primitive is a Python function, which says what it means, under the code to emit for it.
 """
 
 import itertools
@@ -11,11 +13,10 @@ import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
+import numpy as np
 from llvmlite import binding, ir
 from numba import extending, types
 from numba.core import cgutils
-from numba.core.datamodel.models import PrimitiveModel
-from numba.core.typing import templates
 
 Pack: TypeAlias = Any
 Vector: TypeAlias = Any
@@ -26,21 +27,38 @@ except RuntimeError:
     WIDTH = 4
 
 _PACK_IR = ir.VectorType(ir.DoubleType(), WIDTH)
-_VECTOR_IR = ir.ArrayType(_PACK_IR, 3)
 _INT32 = ir.IntType(32)
 # A product and a sum may fuse into one rounding. Nothing is reordered.
 _FLAGS = ("contract",)
-_Emit: TypeAlias = Callable[..., Any]
+_Function: TypeAlias = Callable[..., Any]
+
+
+class _Lanes(np.ndarray[Any, Any]):
+    """A pack, shape (WIDTH,), or a vector, shape (3, WIDTH). Like a float, it never changes."""
+
+    x, y, z = (property(operator.itemgetter(axis)) for axis in range(3))
+    __iadd__, __isub__ = np.ndarray.__add__, np.ndarray.__sub__  # type: ignore[assignment]
+    __imul__, __itruediv__ = np.ndarray.__mul__, np.ndarray.__truediv__  # type: ignore[assignment]
 
 
 class _LanesType(types.Type):  # type: ignore[misc]
     """Numba's name for a pack or a vector."""
 
 
-_PACK, _VECTOR, _FLOAT, _INDEX = _LanesType("Pack"), _LanesType("Vector"), types.float64, types.intp
+class _VectorType(_LanesType):
+    """And for a vector alone."""
+
+
+_PACK, _VECTOR = _LanesType("Pack"), _VectorType("Vector")
+_FLOAT, _INDEX = types.float64, types.intp
 extending.register_model(_LanesType)(
-    lambda manager, kind: PrimitiveModel(manager, kind, _PACK_IR if kind == _PACK else _VECTOR_IR)
+    lambda manager, kind: extending.models.PrimitiveModel(manager, kind, _PACK_IR)
 )
+extending.register_model(_VectorType)(
+    lambda manager, kind: extending.models.StructModel(manager, kind, [(a, _PACK) for a in "xyz"])
+)
+for _axis in "xyz":
+    extending.make_attribute_wrapper(_VectorType, _axis, _axis)
 
 
 def _widen(builder: Any, value: Any) -> Any:
@@ -51,13 +69,13 @@ def _widen(builder: Any, value: Any) -> Any:
 
 
 def _split(builder: Any, value: Any) -> list[Any]:
-    if value.type == _VECTOR_IR:
+    if isinstance(value.type, ir.LiteralStructType):
         return [builder.extract_value(value, axis) for axis in range(3)]
     return 3 * [_widen(builder, value)]
 
 
 def _join(builder: Any, *packs: Any) -> Any:
-    return cgutils.pack_array(builder, [_widen(builder, pack) for pack in packs])
+    return cgutils.pack_struct(builder, [_widen(builder, pack) for pack in packs])
 
 
 def _sum_of_products(builder: Any, left: Any, right: Any) -> Any:
@@ -66,7 +84,12 @@ def _sum_of_products(builder: Any, left: Any, right: Any) -> Any:
     return builder.fadd(builder.fadd(x, y, flags=_FLAGS), z, flags=_FLAGS)
 
 
-def _llvm(name: str, result: Any = _PACK_IR) -> _Emit:
+def _select(builder: Any, *values: Any) -> Any:
+    a, b, x, y = (_widen(builder, value) for value in values)
+    return builder.select(builder.fcmp_ordered("<", a, b), x, y)
+
+
+def _llvm(name: str, result: Any = _PACK_IR) -> _Function:
     def emit(builder: Any, *values: Any) -> Any:
         packs = [_widen(builder, value) for value in values]
         kind = ir.FunctionType(result, [_PACK_IR] * len(packs))
@@ -76,43 +99,29 @@ def _llvm(name: str, result: Any = _PACK_IR) -> _Emit:
     return emit
 
 
-def _define(function: Any, typer: Callable[..., Any], lower: _Emit, *patterns: Any) -> Any:
-    """Teach Numba a function: the signature for given types, and the code to emit."""
+def _defined(typer: _Function, lower: _Function, *patterns: Any) -> _Function:
+    """Return a decorator that teaches Numba a function: its signature, and the code to emit."""
 
-    def generic(_self: Any, arguments: Any, _keywords: Any) -> Any:
-        return typer(*arguments)
+    # Numba takes defaults here, but no star.
+    def signature(a, b=None, c=None, d=None, e=None, f=None):  # type: ignore[no-untyped-def]
+        return typer(*(types.unliteral(kind) for kind in (a, b, c, d, e, f) if kind is not None))
 
-    templates.infer_global(function, types.Function(_template(function, generic)))
-    for pattern in patterns:
-        extending.lower_builtin(function, *pattern)(lower)
-    return function
+    def define(function: _Function) -> _Function:
+        extending.type_callable(function)(lambda _context: signature)
+        for pattern in patterns or [[types.VarArg(types.Any)]]:
+            extending.lower_builtin(function, *pattern)(lower)
+        return function
 
-
-def _template(function: Any, generic: Any) -> Any:
-    members = {"key": staticmethod(function), "generic": generic}
-    return templates.infer(type("Template", (templates.AbstractTemplate,), members))
-
-
-def _compiled_only(name: str) -> Any:
-    def function(*_arguments: Any) -> Any:
-        raise TypeError(f"{name} works only inside a kernel")
-
-    function.__name__ = function.__qualname__ = name
-    return function
+    return define
 
 
-def _primitive(name: str, result: Any, emit: _Emit) -> Any:
-    """Define a function of packs, vectors and floats."""
-    return _define(
-        _compiled_only(name),
-        lambda *kinds: result(*map(types.unliteral, kinds)),
-        lambda _context, builder, _signature, values: emit(builder, *values),
-        [types.VarArg(types.Any)],
-    )
+def _primitive(result: Any, emit: _Function) -> Callable[[_Function], _Function]:
+    """Likewise, for a function of packs, vectors and floats."""
+    return _defined(result, lambda _context, builder, _signature, values: emit(builder, *values))
 
 
-def _arithmetic(function: Any, instruction: str) -> None:
-    def generic(_self: Any, kinds: Any, _keywords: Any) -> Any:
+def _arithmetic(function: _Function, instruction: str) -> None:
+    def typer(*kinds: Any) -> Any:
         if not any(isinstance(kind, _LanesType) for kind in kinds):
             return None
         operands = [kind if isinstance(kind, _LanesType) else _FLOAT for kind in kinds]
@@ -124,28 +133,13 @@ def _arithmetic(function: Any, instruction: str) -> None:
             return getattr(builder, instruction)(*next(pairs), flags=_FLAGS)
         return _join(builder, *(getattr(builder, instruction)(*p, flags=_FLAGS) for p in pairs))
 
-    templates.infer_global(function, types.Function(_template(function, generic)))
-    for pattern in itertools.product((_LanesType, types.Float), repeat=2):
-        if _LanesType in pattern:
-            extending.lower_builtin(function, *pattern)(lower)
+    patterns = itertools.product((_LanesType, types.Float), repeat=2)
+    _defined(typer, lower, *(pattern for pattern in patterns if _LanesType in pattern))(function)
 
 
 for _name, _instruction in dict(add="fadd", sub="fsub", mul="fmul", truediv="fdiv").items():  # noqa: C408
     _arithmetic(getattr(operator, _name), _instruction)
     _arithmetic(getattr(operator, f"i{_name}"), _instruction)
-
-
-class _Components(templates.AttributeTemplate):  # type: ignore[misc]
-    key = _VECTOR
-
-    def generic_resolve(self, _kind: Any, name: str) -> Any:
-        return _PACK if name in ("x", "y", "z") else None
-
-
-templates.infer_getattr(_Components)
-extending.lower_getattr_generic(_LanesType)(
-    lambda _context, builder, _kind, value, name: builder.extract_value(value, "xyz".index(name))
-)
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, indices: Any, item: Any) -> Any:
@@ -181,39 +175,92 @@ def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return context.get_dummy_value()
 
 
-# load(array, i, ...) reads the float, pack or vector that the remaining axes hold, unchecked.
-load = _define(_compiled_only("load"), _load_type, _load, [types.VarArg(types.Any)])
-# store(value, array, i, ...) is its inverse.
-store = _define(
-    _compiled_only("store"),
-    lambda value, array, *indices: types.none(value, array, *[_INDEX] * len(indices)),
-    _store,
-    [types.VarArg(types.Any)],
-)
+@_defined(_load_type, _load)
+def load(array: Any, *indices: int) -> Any:
+    """Read the float, pack or vector that the remaining axes hold. A kernel checks no index."""
+    item = array[indices]
+    return item.copy().view(_Lanes) if item.ndim else item
 
-pack = _primitive("pack", _PACK, _widen)
-vector = _primitive("vector", _VECTOR, _join)
-dot = _primitive("dot", _PACK, _sum_of_products)
-sqrt = _primitive("sqrt", _PACK, _llvm("sqrt"))
-exp = _primitive("exp", _PACK, _llvm("exp"))
-floor = _primitive("floor", _PACK, _llvm("floor"))
-# These four pass over a NaN.
-minimum = _primitive("minimum", _PACK, _llvm("minnum"))
-maximum = _primitive("maximum", _PACK, _llvm("maxnum"))
-least = _primitive("least", _FLOAT, _llvm("vector.reduce.fmin", ir.DoubleType()))
-greatest = _primitive("greatest", _FLOAT, _llvm("vector.reduce.fmax", ir.DoubleType()))
-# lane(values, i) reads one lane, and with_lane(values, i, value) replaces it.
-lane = _primitive("lane", _FLOAT, lambda builder, values, i: builder.extract_element(values, i))
-with_lane = _primitive(
-    "with_lane", _PACK, lambda builder, values, i, value: builder.insert_element(values, value, i)
-)
-# if_less(a, b, x, y) is x in the lanes where a < b, and y in the others.
-if_less = _primitive(
-    "if_less",
-    _PACK,
-    lambda builder, a, b, x, y: builder.select(
-        builder.fcmp_ordered("<", _widen(builder, a), _widen(builder, b)),
-        _widen(builder, x),
-        _widen(builder, y),
-    ),
-)
+
+@_defined(lambda value, array, *at: types.none(value, array, *[_INDEX] * len(at)), _store)
+def store(value: Any, array: Any, *indices: int) -> None:
+    """Write what `load` reads."""
+    array[indices] = value
+
+
+@_primitive(_PACK, _widen)
+def pack(value: Pack | float) -> Pack:
+    """Return a float in every lane."""
+    return np.full(WIDTH, value, dtype=np.float64).view(_Lanes)
+
+
+@_primitive(_VECTOR, _join)
+def vector(x: Pack | float, y: Pack | float, z: Pack | float) -> Vector:
+    """Join three packs or floats."""
+    return np.array([pack(x), pack(y), pack(z)]).view(_Lanes)
+
+
+@_primitive(_PACK, _sum_of_products)
+def dot(left: Vector, right: Vector) -> Pack:
+    """Return the scalar product."""
+    return (left * right).sum(axis=0)
+
+
+@_primitive(_PACK, _llvm("sqrt"))
+def sqrt(values: Pack) -> Pack:
+    """Return the square root."""
+    return np.sqrt(pack(values))
+
+
+@_primitive(_PACK, _llvm("exp"))
+def exp(values: Pack) -> Pack:
+    """Return the exponential."""
+    return np.exp(pack(values))
+
+
+@_primitive(_PACK, _llvm("floor"))
+def floor(values: Pack) -> Pack:
+    """Round down."""
+    return np.floor(pack(values))
+
+
+@_primitive(_PACK, _llvm("minnum"))
+def minimum(one: Pack, other: Pack) -> Pack:
+    """Return the lesser in each lane. This and the next three pass over a NaN."""
+    return np.fmin(pack(one), other)
+
+
+@_primitive(_PACK, _llvm("maxnum"))
+def maximum(one: Pack, other: Pack) -> Pack:
+    """Return the greater in each lane."""
+    return np.fmax(pack(one), other)
+
+
+@_primitive(_FLOAT, _llvm("vector.reduce.fmin", ir.DoubleType()))
+def least(values: Pack) -> Any:
+    """Return the least lane."""
+    return np.fmin.reduce(np.asarray(values))
+
+
+@_primitive(_FLOAT, _llvm("vector.reduce.fmax", ir.DoubleType()))
+def greatest(values: Pack) -> Any:
+    """Return the greatest lane."""
+    return np.fmax.reduce(np.asarray(values))
+
+
+@_primitive(_FLOAT, ir.IRBuilder.extract_element)
+def lane(values: Pack, index: int) -> Any:
+    """Return one lane."""
+    return values[index]
+
+
+@_primitive(_PACK, lambda builder, values, i, value: builder.insert_element(values, value, i))
+def with_lane(values: Pack, index: int, value: float) -> Pack:
+    """Return a pack with one lane replaced."""
+    return pack(np.where(np.arange(WIDTH) == index, value, values))
+
+
+@_primitive(_PACK, _select)
+def if_less(a: Pack, b: Pack, x: Pack, y: Pack) -> Pack:
+    """Return x in the lanes where a < b, and y in the others."""
+    return pack(np.where(a < b, x, y))

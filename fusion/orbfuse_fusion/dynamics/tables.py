@@ -1,4 +1,4 @@
-"""The tables of a ``Model``. They are built a day at a time, and shared by all objects."""
+"""The tables of a ``Model``. They are built when first needed, and shared by all objects."""
 
 from functools import lru_cache
 
@@ -7,11 +7,11 @@ import numpy as np
 from orbfuse_ccsds.errors import OrbfuseError
 from orbfuse_fusion.arrays import Floats, Ints
 from orbfuse_fusion.dynamics import tidal_field
-from orbfuse_fusion.dynamics.atmosphere import air_table
+from orbfuse_fusion.dynamics.atmosphere import AirTable
 from orbfuse_fusion.dynamics.body import Body
 from orbfuse_fusion.dynamics.gravity_field import PERMANENT_RESPONSE, PERMANENT_TIDE, GravityField
 from orbfuse_fusion.dynamics.harmonics import arrange
-from orbfuse_fusion.dynamics.model import AIR_STEP_S, ANGLE, AXES, LOSS, SKY_STEP_S
+from orbfuse_fusion.dynamics.model import ANGLE, AXES, LOSS, SKY_STEP_S
 from orbfuse_fusion.earth.bodies import moon_position_m, sun_position_m
 from orbfuse_fusion.earth.constants import EARTH_ROTATION_RAD_S
 from orbfuse_fusion.earth.earth import Earth
@@ -19,7 +19,6 @@ from orbfuse_fusion.earth.frames import rotation_angle_rad
 from orbfuse_fusion.earth.time import DAY_NS, ORIGIN_MJD, SECOND_NS
 
 _DAYS_KEPT = 256
-_AIR_ROWS_A_DAY = 86_400 // AIR_STEP_S
 
 
 @lru_cache(maxsize=256)
@@ -68,15 +67,9 @@ def _sky_of_day(earth: Earth, tide_degree: int, field: GravityField, day: int) -
 
 
 @lru_cache(maxsize=8)
-def air_rows(earth: Earth, model: str, first_day: int, days: int) -> Floats:
-    """Return ``Model.air`` for whole days of TAI."""
-    rows = range(first_day * _AIR_ROWS_A_DAY, (first_day + days) * _AIR_ROWS_A_DAY + 2)
-    return np.concatenate([_air_row(earth, model, row) for row in rows])
-
-
-@lru_cache(maxsize=_DAYS_KEPT * _AIR_ROWS_A_DAY)
-def _air_row(earth: Earth, model: str, row: int) -> Floats:
-    return air_table(earth, model, np.array([(2 * row - 1) * AIR_STEP_S * SECOND_NS // 2]))
+def air_table(earth: Earth, model: str) -> AirTable:
+    """Return this process's one table of an atmosphere, with whatever it has sampled."""
+    return AirTable(earth, model)
 
 
 def burn_tables(body: Body) -> tuple[Ints, Floats]:

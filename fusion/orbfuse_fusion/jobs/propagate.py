@@ -188,6 +188,7 @@ def _forces(propagator: Propagator) -> str:
         "Sun": forces.sun,
         "Moon": forces.moon,
         "radiation pressure": forces.radiation_pressure,
+        "Earth's albedo and infrared": forces.has_earth_radiation,
         f"drag ({forces.atmosphere})": propagator.has_drag,
         "solid tides": forces.tides,
         "ocean tides": forces.tides and forces.ocean_tides,

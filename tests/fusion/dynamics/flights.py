@@ -9,10 +9,13 @@ import numpy as np
 
 from orbfuse_fusion.dynamics import tables, tidal_field
 from orbfuse_fusion.dynamics.body import Body, Manoeuvre
+from orbfuse_fusion.dynamics.earthlight import earthlight
 from orbfuse_fusion.dynamics.elements import from_keplerian
 from orbfuse_fusion.dynamics.environment import load_environment
 from orbfuse_fusion.dynamics.propagator import PropagatedTrajectory
 from orbfuse_fusion.dynamics.settings import ForceSettings
+from orbfuse_fusion.dynamics.simd import vector
+from orbfuse_fusion.earth.bodies import sun_position_m
 from orbfuse_fusion.earth.time import DAY_NS, SECOND_NS, parse_utc
 
 HERE = Path(__file__).parent
@@ -21,6 +24,7 @@ RECORDED = HERE / "orekit.json"
 WEATHER = HERE / "space-weather.csv"
 START = parse_utc("2023-03-23T06:00:00")
 END = START + DAY_NS
+SOLSTICE = parse_utc("2023-06-21T00:00:00")
 
 STATION = from_keplerian(np.array([6790e3, 0.001, 0.9, 1.0, 2.0, 3.0]))
 POLAR = from_keplerian(np.array([7080e3, 0.001, 1.71, 0.0, 1.0, 1.0]))
@@ -55,7 +59,8 @@ BURNS = (
 
 def only(**changes):
     switches = ("sun", "moon", "radiation_pressure", "drag", "tides", "ocean_tides", "relativity")
-    return ForceSettings(**{"gravity_degree": 4, **dict.fromkeys(switches, False), **changes})
+    off = dict.fromkeys((*switches, "earth_radiation"), False)
+    return ForceSettings(**{"gravity_degree": 4, **off, **changes})
 
 
 @contextmanager
@@ -71,6 +76,11 @@ def mean_pole_of_2010():
         yield
 
 
+def earthlight_m_s2(place):
+    sun = vector(*sun_position_m(SOLSTICE)[0])
+    return np.array(earthlight(vector(*place), sun, vector(0.0, 0.0, 1.0))[:, 0])
+
+
 @dataclass(frozen=True)
 class Flight:
     state: np.ndarray
@@ -82,6 +92,12 @@ class Flight:
         return PropagatedTrajectory(environment, START, self.state, self.body).states(END)[0]
 
 
+# Places in day, twilight and night, at each height.
+LIT_PLACES = [
+    radius_m * direction / np.linalg.norm(direction)
+    for radius_m in (6778e3, 7178e3, 12_160e3, 42_164e3)
+    for direction in np.array([(1, 5, 2), (3, 3, -4), (-20, -4, 8), (1, -4, -1)])
+]
 SKY = {"sun": True, "moon": True, "radiation_pressure": True}
 FLIGHTS = {
     "gravity 70x70, 400 km": Flight(STATION, only(gravity_degree=70)),

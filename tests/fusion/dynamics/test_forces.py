@@ -6,6 +6,7 @@ import pymsis
 import pytest
 
 from orbfuse_ccsds import OrbfuseError, read_file
+from orbfuse_fusion.dynamics.atmosphere import AirTable
 from orbfuse_fusion.dynamics.environment import Environment, load_environment
 from orbfuse_fusion.dynamics.gravity_field import packaged_field, parse_icgem
 from orbfuse_fusion.dynamics.propagator import PropagatedTrajectory, Propagator
@@ -18,11 +19,14 @@ from tests.fusion.dynamics.flights import (
     BODY,
     END,
     FLIGHTS,
+    LIT_PLACES,
     POLAR,
     RECORDED,
+    SOLSTICE,
     START,
     STATION,
     WEATHER,
+    earthlight_m_s2,
     mean_pole_of_2010,
     only,
 )
@@ -76,6 +80,47 @@ def test_drag_takes_the_energy_that_msis_itself_gives():
     )
     energy = np.vecdot(velocity, velocity) / 2 - EARTH_GM_M3_S2 / np.linalg.norm(position, axis=1)
     assert energy[-1] - energy[0] == pytest.approx(np.trapezoid(power, seconds), rel=0.01)
+
+
+def test_earthlight_matches_orekits_knocke_model():
+    for place, theirs in zip(
+        LIT_PLACES, json.loads(RECORDED.read_text())["earthlight"], strict=True
+    ):
+        # Orekit sums cells of half a degree, and we sum 18 points.
+        limit = 0.005 if np.linalg.norm(place) < 20e6 else 0.02
+        assert np.linalg.norm(earthlight_m_s2(place) - theirs) < limit * np.linalg.norm(theirs)
+
+
+@pytest.mark.parametrize("lanes", [1, 2])
+def test_earthlight_pushes_an_orbit_by_its_area_to_mass_ratio(lanes):
+    states = np.tile([*LIT_PLACES[4], 7400.0, 0.0, 0.0], (lanes, 1))
+    ends = [
+        Propagator(
+            Environment(forces=only(radiation_pressure=True, earth_radiation=is_on)),
+            states[0],
+            SOLSTICE,
+            SOLSTICE,
+            BODY,
+        ).step(SOLSTICE, states, SOLSTICE + SECOND_NS)[-1]
+        for is_on in (True, False)
+    ]
+    expected = BODY.radiation_m2_kg * earthlight_m_s2(LIT_PLACES[4])
+    assert np.linalg.norm((ends[0] - ends[1])[3:] - expected) < 0.01 * np.linalg.norm(expected)
+
+
+def test_earthlight_goes_with_the_tides_unless_it_is_set():
+    changes = {}, {"tides": False}, {"radiation_pressure": False}, {"earth_radiation": False}
+    assert [ForceSettings(**c).has_earth_radiation for c in changes] == [True, False, False, False]
+    assert ForceSettings(tides=False, earth_radiation=True).has_earth_radiation
+
+
+@pytest.mark.parametrize("model", ["nrlmsis-2.1", "nrlmsise-00"])
+def test_the_table_of_air_does_not_depend_on_what_was_asked_before(model):
+    earth, rows = load_environment(None, WEATHER).earth, range(67_860, 67_862)
+    piecemeal, whole = AirTable(earth, model), AirTable(earth, model)
+    piecemeal(rows[1:], range(40, 41))
+    piecemeal(rows, range(20, 23))
+    assert np.array_equal(piecemeal(rows, range(50)), whole(rows, range(50)))
 
 
 def test_the_tide_system_of_a_field_does_not_change_the_orbit():

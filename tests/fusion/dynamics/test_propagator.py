@@ -183,6 +183,12 @@ def test_the_result_does_not_depend_on_the_span_announced_or_on_pickling():
     assert miss_m(*(p.propagate(START, POLAR[None], TIMES) for p in (narrow, wide))) < 1e-5
 
 
+@pytest.mark.parametrize(("announced", "flown"), [(POLAR, STATION), (STATION, POLAR)])
+def test_the_result_does_not_depend_on_the_heights_announced(announced, flown):
+    right, wrong = (Propagator(DEFAULT, state, START, END) for state in (flown, announced))
+    assert miss_m(*(p.step(START, flown[None], END) for p in (right, wrong))) < 1e-5
+
+
 def test_wrong_shapes_and_spans_are_refused():
     propagator = Propagator(TWO_BODY, GEO, START, END)
     assert propagator.propagate(START, GEO[None], TIMES[:0]).shape == (0, 1, 6)
