@@ -2,6 +2,7 @@
 
 import csv
 import io
+import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -34,7 +35,7 @@ Shared = Annotated[
 def register(app: typer.Typer) -> None:
     """Add the command."""
     text = "Register sensors with the service, and see how far each is trusted."
-    group(app, "sensors", text, _import, _export, _list, _show, _history, _update, _delete)
+    group(app, "sensors", text, _import, _export, _list, _show, _report, _history, _update, _delete)
 
 
 def _import(
@@ -83,7 +84,7 @@ def _list(client: "Client", as_json: Json = False) -> None:
         "Stage": lambda sensor: sensor["trust"]["stage"] if sensor["trust"] else "unverified",
         "Biases": lambda sensor: _biases(sensor["trust"]),
         "Measurements": lambda sensor: sensor["measurement_count"],
-        "Last track (UTC)": lambda sensor: brief_time(sensor["last_track_time"]),
+        "Last track (UTC)": lambda sensor: brief_time(sensor["last_track_epoch"]),
         "Centre": lambda sensor: sensor["centre"] or None,
         "Shared": lambda sensor: "yes" if sensor["shared"] else "no",
     }
@@ -93,6 +94,17 @@ def _list(client: "Client", as_json: Json = False) -> None:
 def _show(client: "Client", sensor_id: SensorId, as_json: Json = False) -> None:
     """Show a sensor's stage, biases and noise, as summary.json has them."""
     print_entry(f"Sensor {sensor_id}", client.sensor_summary(sensor_id), as_json)
+
+
+def _report(
+    client: "Client", sensor_id: SensorId, output: Output = None, as_json: Json = False
+) -> None:
+    """Write a sensor's report: one page of HTML that a site can send to a centre."""
+    if as_json:
+        text = json.dumps(client.sensor_report(sensor_id), indent=2) + "\n"
+    else:
+        text = client.sensor_report_page(sensor_id)
+    deliver(text.encode(), output)
 
 
 def _history(

@@ -42,6 +42,16 @@ class SensorCalls(Calls):
         summary: dict[str, Any] = json.loads(self.sensor(sensor_id).trust.summary_json or "{}")
         return summary or {"trust": "unverified"}
 
+    def sensor_report(self, sensor_id: str) -> dict[str, Any]:
+        """Return a sensor's report: the keys of `sensor_summary`, and more."""
+        request = sensors_pb2.GetSensorReportRequest(name=f"sensors/{sensor_id}")
+        return dict(json.loads(self._link.call(self._sensors.GetSensorReport, request).report_json))
+
+    def sensor_report_page(self, sensor_id: str) -> str:
+        """Return that report as one page of HTML."""
+        request = sensors_pb2.GetSensorReportRequest(name=f"sensors/{sensor_id}", page=True)
+        return self._link.call(self._sensors.GetSensorReport, request).html
+
     def trust_history(self, sensor_id: str) -> Iterator[sensors_pb2.Trust]:
         """Yield a sensor's assessments, newest first."""
         request = sensors_pb2.ListTrustHistoryRequest(parent=f"sensors/{sensor_id}")

@@ -98,6 +98,13 @@ class Residuals:
     clock_rate: Floats | None = None
     az_el_rad: Floats | None = None
 
+    @classmethod
+    def empty(cls) -> Self:
+        """Return residuals of no measurement."""
+        table = Measurements.build(object_ids=(), sensors=(), tai_ns=[], observable=0, sigma=1)
+        none = np.empty((0, 2))
+        return cls(measurements=table, before=none, after=none, used=np.empty(0, dtype=np.bool_))
+
 
 def spread_residuals(table: Measurements, parts: Sequence[tuple[Ints, Residuals]]) -> Residuals:
     """Return the residuals of a whole table, from those of some of its rows."""

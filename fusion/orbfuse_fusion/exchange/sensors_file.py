@@ -5,7 +5,7 @@ import difflib
 import io
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from operator import attrgetter
 from typing import Any
@@ -182,13 +182,17 @@ def sensor_from_row(row: Mapping[str, str]) -> Sensor:
 
 def format_sensors(sensors: Iterable[Sensor]) -> str:
     """Return a sensors file with the columns that any of the sensors needs."""
-    rows = [row_from_sensor(sensor) for sensor in sensors]
+    return format_rows([row_from_sensor(sensor) for sensor in sensors])
+
+
+def format_rows(rows: Sequence[Mapping[str, str]]) -> str:
+    """Return a sensors file of some rows of cells."""
     names = [name for name in ("id", *_BY_NAME) if name in _NEEDED or any(name in r for r in rows)]
     text = io.StringIO()
     writer = csv.DictWriter(text, names, lineterminator="\n")
     writer.writeheader()
     texts = ("id", *(column.name for column in COLUMNS if column.is_text))
-    writer.writerows(row | {n: guarded(row[n]) for n in texts if n in row} for row in rows)
+    writer.writerows({**row, **{n: guarded(row[n]) for n in texts if n in row}} for row in rows)
     return text.getvalue()
 
 

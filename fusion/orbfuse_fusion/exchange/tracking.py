@@ -62,14 +62,22 @@ def normalise(
     environment: Environment,
     settings: TrackingSettings,
     ledger: Ledger,
+    *,
+    with_probation: bool = True,
 ) -> Tracking:
-    """Return every usable measurement once. The ledger accounts for all the rest."""
+    """Return every usable measurement once. The ledger accounts for all the rest.
+
+    Args:
+        with_probation: If false, the sensors on probation are left out, before a prior is chosen.
+    """
     sensors = sorted(sensors, key=lambda sensor: sensor.id)
     sorter = Sorter(sensors, catalogue, ledger)
     for messages in (tracking, holdout):
         for tdm in sorted(messages, key=lambda message: message.source):
             sorter.add(tdm)
     batches, object_ids = list(sorter.batches()), tuple(sorter.object_ids)
+    if not with_probation:
+        batches = [batch for batch in batches if not sensors[batch.sensor].probation]
     priors, faults = {}, dict(sorter.missing)
     for object_id, span in zip(object_ids, _spans(batches, object_ids, len(tracking)), strict=True):
         try:

@@ -16,6 +16,7 @@ from orbfuse_fusion.exchange.file_names import file_stems
 from orbfuse_fusion.jobs import fuse_stages as stages
 from orbfuse_fusion.jobs.inputs import JobInputs, conclude
 from orbfuse_fusion.jobs.parallel import Progress, map_objects
+from orbfuse_fusion.jobs.probation import on_probation, with_trial
 from orbfuse_fusion.jobs.products import object_product
 from orbfuse_fusion.jobs.result import JobResult
 from orbfuse_fusion.jobs.settings import Settings
@@ -44,7 +45,11 @@ def fuse(
     """
     if method not in (None, "uskf", "batch"):
         raise OrbfuseError("METHOD_UNKNOWN", f"There is no method {method!r}", "Use uskf or batch")
-    result = _Catalogue(inputs, settings, method, executor, progress, write).fuse()
+    admitted = inputs.admitted or inputs
+    result = _Catalogue(admitted, settings, method, executor, progress, write).fuse()
+    if inputs.admitted:
+        trial = _Catalogue(inputs, settings, method, None, None, None).trial()
+        result = with_trial(result, trial, inputs.campaign)
     known = {sensor.id for sensor in inputs.campaign.measurements.sensors}
     strangers = (
         Problem(
@@ -126,6 +131,13 @@ class _Catalogue:
             }
             _, result = self._both_stages(flagged)
         return conclude(result, self._inputs, self._settings)
+
+    def trial(self) -> JobResult:
+        """Run the calibration group that there would be if no sensor were on probation."""
+        part = self._part(self._choose(on_probation(self._table)))
+        part = replace(part, slipped=self._inputs.slipped)
+        part = replace(part, campaign=replace(part.campaign, priors=self._inputs.campaign.priors))
+        return stages.fuse_group(part, self._settings, method=self._method).result
 
     def _choose(self, flagged: Collection[str]) -> tuple[str, ...]:
         references, size = self._inputs.campaign.references, self._settings.filter.group_size

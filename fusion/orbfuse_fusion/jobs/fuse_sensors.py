@@ -10,6 +10,7 @@ from orbfuse_fusion.earth.sites import east_north_up, geodetic, itrf_position_m
 from orbfuse_fusion.estimation.problem.calibration import Calibration
 from orbfuse_fusion.estimation.problem.noise import Component, SensorNoise, is_beacon
 from orbfuse_fusion.estimation.results import BiasEstimate, Residuals
+from orbfuse_fusion.jobs.result import JobResult
 from orbfuse_fusion.measurements.biases import BIASES, SITE_KINDS
 from orbfuse_fusion.measurements.observables import OBSERVABLES
 from orbfuse_fusion.measurements.sensors import BiasKind, BiasPrior, Sensor
@@ -20,6 +21,16 @@ Biases = Mapping[BiasKind, BiasEstimate]
 # A level that is declared is no longer learned, so one that rests on fewer tracks is left open.
 _FEWEST_TRACKS = 8
 _SI_UNITS = {"angle": "rad", "range": "m", "range_rate": "m_s"}
+
+
+def sensors_after(result: JobResult) -> list[Sensor]:
+    """Return a job's sensors. One on probation is as its trial has come to know it."""
+    assert result.calibration is not None
+    sensors = list(learned_sensors(result.residuals, result.biases, result.calibration))
+    if result.trial is None:
+        return sensors
+    tried = zip(sensors, sensors_after(result.trial), strict=True)
+    return [other if sensor.probation else sensor for sensor, other in tried]
 
 
 def learned_sensors(

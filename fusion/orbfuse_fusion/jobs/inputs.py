@@ -1,9 +1,10 @@
 """From messages to all that a job works from."""
 
 import dataclasses
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import dataclass, field
 from functools import partial
 from typing import TypeVar
@@ -24,6 +25,7 @@ from orbfuse_fusion.exchange.observables import leave_out
 from orbfuse_fusion.exchange.provenance import marked, marks_of
 from orbfuse_fusion.exchange.slips import slipped_rows
 from orbfuse_fusion.exchange.tracking import Tracking, normalise
+from orbfuse_fusion.jobs.probation import on_probation, probation_warnings
 from orbfuse_fusion.jobs.result import JobResult
 from orbfuse_fusion.jobs.settings import Settings
 from orbfuse_fusion.measurements.sensors import Sensor
@@ -50,6 +52,7 @@ class JobInputs:
         waiting: The segments that name a sensor or an object that is not known.
         unused: How much was read and left out, by keyword or by reason.
         sources: The names of the messages.
+        admitted: If sensors on probation have measured, the inputs without them: those of orbits.
     """
 
     campaign: Campaign
@@ -62,6 +65,7 @@ class JobInputs:
     unused: Mapping[str, int] = field(default_factory=dict)
     warnings: tuple[Problem, ...] = ()
     sources: tuple[str, ...] = ()
+    admitted: "JobInputs | None" = None
 
 
 def assemble(
@@ -110,8 +114,32 @@ def assemble(
         tracking=tdms + held,
         products=settings.products,
     )
-    read = normalise(tdms, held, sensors, catalogue, environment, settings.tracking, ledger)
+    sources = tuple(sorted({m.source for m in (*tdms, *orbits, *ephemerides) if m.source}))
 
+    def inputs(ledger: Ledger, *, with_probation: bool) -> JobInputs:
+        given = tdms, held, sensors, catalogue, environment, settings.tracking, ledger
+        read = normalise(*given, with_probation=with_probation)
+        found = _screened(read, tdms, catalogue, environment, ledger, [*warnings], trust_labels)
+        return dataclasses.replace(found, sources=sources)
+
+    whole = inputs(deepcopy(ledger), with_probation=True)
+    if not on_probation(whole.campaign.measurements):
+        return whole
+    admitted = inputs(ledger, with_probation=False)
+    told = (*admitted.warnings, *probation_warnings(whole.campaign.measurements))
+    return dataclasses.replace(whole, admitted=dataclasses.replace(admitted, warnings=told))
+
+
+def _screened(
+    read: Tracking,
+    tdms: Sequence[Tdm],
+    catalogue: Catalogue,
+    environment: Environment,
+    ledger: Ledger,
+    warnings: list[Problem],
+    trust_labels: bool,
+) -> JobInputs:
+    """Part the measurements that a fit can take from the rest."""
     table = read.table
     tracked = [table.object_ids[index] for index in np.unique(table.object[~read.held_out])]
     faults = {name: read.faults[name] for name in tracked if name in read.faults}
@@ -168,7 +196,6 @@ def assemble(
         waiting=read.waiting,
         unused=dict(ledger.unused),
         warnings=tuple(dict.fromkeys([*warnings, *catalogue.warnings, *ledger.problems()])),
-        sources=tuple(sorted({m.source for m in (*tdms, *orbits, *ephemerides) if m.source})),
     )
 
 
@@ -200,8 +227,16 @@ def conclude(result: JobResult, inputs: JobInputs, settings: Settings) -> JobRes
         sources=inputs.sources,
         object_sources={name: _orbit_sources(campaign, name) for name in campaign.priors},
         unused=inputs.unused,
+        unfitted_tracks=_tracks_by_sensor(inputs.slipped),
         settings=settings.changed(),
     )
+
+
+def _tracks_by_sensor(table: Measurements | None) -> dict[str, int]:
+    if table is None:
+        return {}
+    firsts = np.unique(table.track, return_index=True)[1]
+    return Counter(table.sensors[sensor].id for sensor in table.sensor[firsts])
 
 
 class _Marker:

@@ -24,7 +24,7 @@ from orbfuse_fusion.exchange.orbit_messages import to_oem, to_omm, to_opm, to_tl
 from orbfuse_fusion.exchange.provenance import Marks, marks_of, with_marks
 from orbfuse_fusion.exchange.sensors_file import format_sensors
 from orbfuse_fusion.jobs.fuse_calibrated import calibrated_tdm
-from orbfuse_fusion.jobs.fuse_sensors import learned_sensors
+from orbfuse_fusion.jobs.fuse_sensors import sensors_after
 from orbfuse_fusion.jobs.result import JobResult
 from orbfuse_fusion.measurements.sensors import ARCSECOND_RAD
 from orbfuse_fusion.measurements.table import Observable
@@ -56,14 +56,14 @@ def products(result: JobResult, earth: Earth) -> Iterator[tuple[str, str]]:
     if result.calibration is not None and len(table := result.residuals.measurements):
         tdm = calibrated_tdm(table, result.calibration, earth)
         yield "calibrated.tdm", write(with_marks(tdm, joint_marks(result)), "kvn").text
-        sensors = learned_sensors(result.residuals, result.biases, result.calibration)
-        yield "learned_sensors.csv", format_sensors(sensors)
+        yield "learned_sensors.csv", format_sensors(sensors_after(result))
     yield "residuals.csv", residuals_csv(result.residuals, result.holdout)
 
 
 def joint_marks(result: JobResult) -> Marks:
     """Return the marks of what speaks of all a job's objects."""
-    each = [marks_of(found.identity) for found in result.objects.values()] or [Marks()]
+    objects = [*result.objects.values(), *(result.trial.objects.values() if result.trial else ())]
+    each = [marks_of(found.identity) for found in objects] or [Marks()]
     classification = highest({marks.classification for marks in each})
     return Marks(originator=each[0].originator, classification=classification)
 

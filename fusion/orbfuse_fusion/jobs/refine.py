@@ -46,6 +46,7 @@ def refine(
         write: Takes a file's name and text. If it is given and there are many objects, each OEM
             goes to it at once, and the result keeps that orbit abridged.
     """
+    inputs = inputs.admitted or inputs
     campaign, table = inputs.campaign, inputs.campaign.measurements
     holdout = table.take(_NO_ROWS) if inputs.holdout is None else inputs.holdout
     rows, holdout_rows = table.rows_by_object(), holdout.rows_by_object()

@@ -25,6 +25,8 @@ class JobResult:
         object_sources: By object id, those that gave its prior and its reference.
         unused: How much was read and left out, by keyword or by reason.
         settings: The settings that differ from the defaults, as plain JSON values.
+        unfitted_tracks: By sensor id, how many tracks a slip kept out of the fit.
+        trial: The run that the sensors on probation were judged in. Its ``trust`` has only them.
     """
 
     method: str
@@ -39,3 +41,9 @@ class JobResult:
     object_sources: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     unused: Mapping[str, int] = field(default_factory=dict)
     settings: Mapping[str, object] = field(default_factory=dict)
+    unfitted_tracks: Mapping[str, int] = field(default_factory=dict)
+    trial: "JobResult | None" = None
+
+    def assessing(self, sensor_id: str) -> "JobResult":
+        """Return the run that holds a sensor's residuals."""
+        return self.trial if self.trial and sensor_id in self.trial.trust else self

@@ -58,6 +58,7 @@ def summarise(result: JobResult) -> Json:
 
 def sensor_entry(result: JobResult, sensor_id: str) -> Json:
     """Return one sensor's stage, residuals and biases."""
+    result = result.assessing(sensor_id)
     residuals, trust = result.residuals, result.trust.get(sensor_id)
     table = residuals.measurements
     own = np.isin(table.sensor, [i for i, s in enumerate(table.sensors) if s.id == sensor_id])
@@ -65,6 +66,8 @@ def sensor_entry(result: JobResult, sensor_id: str) -> Json:
     entry: Json = {"trust": trust.stage if trust else "unverified"}
     if trust:
         entry["reason"] = trust.reason
+    if any(sensor.probation for sensor in table.sensors if sensor.id == sensor_id):
+        entry["probation"] = True
     entry |= {"used": used.sum(), "rejected": (own & ~used).sum()}
     entry |= root_mean_squares(table.observable[used], residuals.after[used])
     for kind, bias in sorted(result.biases.get(sensor_id, {}).items()):

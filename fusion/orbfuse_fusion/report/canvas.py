@@ -49,18 +49,23 @@ _NO_METADATA = dict.fromkeys(("Creator", "Date", "Format", "Type"))
 _LOCK = threading.Lock()
 
 
-def draw(paint: Callable[[Axes], None], *, title: str, label: str) -> str:
-    """Return the ``<svg>`` element of what ``paint`` draws against time.
+def draw(paint: Callable[[Axes], None], *, title: str, label: str, against: str = "") -> str:
+    """Return the ``<svg>`` element of what ``paint`` draws.
 
     Args:
-        paint: Draws on the axes, with x from `days`.
+        paint: Draws on the axes.
         title: What a screen reader says; plain text.
         label: Of the vertical axis, with its unit; plain text.
+        against: Likewise of the horizontal one. With none it is time, and x is from `days`.
     """
 
-    def against_time(figure: Figure) -> None:
+    def on_axes(figure: Figure) -> None:
         axes = figure.add_axes((0.145, 0.19, 0.805, 0.69))
-        time_axis(axes)
+        if against:
+            axes.grid(axis="y")
+            axes.set_xlabel(against)
+        else:
+            time_axis(axes)
         # Labels at fixed places spare matplotlib a pass over every tick.
         axes.xaxis.set_label_coords(0.5, -0.17)
         axes.set_ylabel(label)
@@ -70,7 +75,7 @@ def draw(paint: Callable[[Axes], None], *, title: str, label: str) -> str:
         if (count := len(axes.get_legend_handles_labels()[1])) > 0:
             axes.legend(loc=(0, 1.02), ncols=count, handlelength=1.4, columnspacing=1.2)
 
-    return draw_figure(against_time, title=title, inches=(5.2, 2.6))
+    return draw_figure(on_axes, title=title, inches=(5.2, 2.6))
 
 
 def draw_figure(paint: Callable[[Figure], None], *, title: str, inches: tuple[float, float]) -> str:

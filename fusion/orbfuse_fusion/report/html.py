@@ -1,13 +1,9 @@
 """A job's result as one HTML page that needs no other file, script or host."""
 
-import functools
 import json
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from importlib import metadata, resources
 
-import jinja2
 import numpy as np
 from markupsafe import Markup
 
@@ -18,6 +14,7 @@ from orbfuse_fusion.measurements.sensors import BiasKind
 from orbfuse_fusion.report import units
 from orbfuse_fusion.report.attention import notices
 from orbfuse_fusion.report.orbits import ObjectRow, element_sets, orbit_plot, ranked
+from orbfuse_fusion.report.pages import Figure, template
 from orbfuse_fusion.report.plots import bias_plot, residual_plot
 from orbfuse_fusion.report.series import Series, judged, pooled, split
 from orbfuse_fusion.simulation.score import Score
@@ -35,18 +32,6 @@ _METHODS = {
 }
 
 
-@dataclass(frozen=True, slots=True)
-class _Figure:
-    heading: str
-    note: str
-    svg: Markup
-
-
-def style_sheet() -> str:
-    """Return the CSS of the page."""
-    return resources.files(__package__).joinpath("templates/style.css").read_text(encoding="utf-8")
-
-
 def render(result: JobResult, score: Score | None = None) -> str:
     """Return the report of a result; with a score, the truth of a simulation stands beside it."""
     troubled = {name for name, one in result.trust.items() if one.stage == "suspect" or one.flags}
@@ -60,8 +45,9 @@ def render(result: JobResult, score: Score | None = None) -> str:
         by_sensor.setdefault(sensor_id, [])
     objects = ranked(list(result.objects.values()), MOST_ROWS)
     title, method, before = _METHODS[result.method]
-    return _template().render(
+    return template("report").render(
         result=result,
+        most_rows=MOST_ROWS,
         score=score,
         classification=joint_marks(result).classification,
         title=title,
@@ -92,24 +78,6 @@ def render(result: JobResult, score: Score | None = None) -> str:
     )
 
 
-@functools.cache
-def _template() -> jinja2.Template:
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("orbfuse_fusion.report"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.globals.update(
-        units=units,
-        most_rows=MOST_ROWS,
-        style=Markup(style_sheet()),
-        version=metadata.version("orbfuse"),
-    )
-    return environment.get_template("report.html")
-
-
 def _times(result: JobResult) -> tuple[str, str, str] | None:
     times = result.residuals.measurements.tai_ns
     if not len(times):
@@ -118,22 +86,15 @@ def _times(result: JobResult) -> tuple[str, str, str] | None:
     return first, last, units.amount(float(np.ptp(times)) / SECOND_NS, units.SPAN)
 
 
-def _pair(series: Series) -> tuple[Series, list[_Figure]]:
-    name, quantity, components = units.OBSERVABLES[series.observable]
+def _pair(series: Series) -> tuple[Series, list[Figure]]:
+    name, quantity, _ = units.OBSERVABLES[series.observable]
     figures = []
     for heading, values in (("Before", series.before), ("After", series.after)):
         if np.isfinite(values[:, 0]).any():
-            svg = residual_plot(
-                series.tai_ns,
-                values,
-                quantity,
-                title=f"{name} residuals of {series.sensor_id}, {heading.lower()} the fit",
-                components=components,
-                used=series.used,
-                noise=series.noise,
-            )
+            title = f"{name} residuals of {series.sensor_id}, {heading.lower()} the fit"
+            svg = residual_plot(series, values, title=title)
             note = f"RMS {units.amount(series.rms(values), quantity)}"
-            figures.append(_Figure(heading, note, Markup(svg)))
+            figures.append(Figure(heading, note, Markup(svg)))
     return series, figures
 
 
@@ -148,7 +109,7 @@ def _histories(result: JobResult, troubled: set[str]) -> list[tuple[str, BiasKin
     return sorted(ranks, key=ranks.__getitem__)
 
 
-def _bias_figure(result: JobResult, sensor_id: str, kind: BiasKind, score: Score | None) -> _Figure:
+def _bias_figure(result: JobResult, sensor_id: str, kind: BiasKind, score: Score | None) -> Figure:
     (name, quantity), bias = units.BIASES[kind], result.biases[sensor_id][kind]
     assert bias.history is not None
     truth = {(one.sensor_id, one.kind): one.true for one in score.biases} if score else {}
@@ -156,13 +117,13 @@ def _bias_figure(result: JobResult, sensor_id: str, kind: BiasKind, score: Score
     line = None if true is None else np.full(len(bias.history[0]), true)
     svg = bias_plot(*bias.history, quantity, title=f"{name} of {sensor_id}", truth=line)
     note = f"{name} {units.with_sigma(bias.value, bias.sigma, quantity)}"
-    return _Figure(sensor_id, note, Markup(svg))
+    return Figure(sensor_id, note, Markup(svg))
 
 
-def _orbit_figures(objects: list[ObjectRow]) -> list[_Figure]:
+def _orbit_figures(objects: list[ObjectRow]) -> list[Figure]:
     orbits = [(row.entry.identity, row.entry.orbit) for row in objects if row.entry.orbit]
     return [
-        _Figure(identity.id, identity.name, Markup(orbit_plot(identity.id, orbit)))
+        Figure(identity.id, identity.name, Markup(orbit_plot(identity.id, orbit)))
         for identity, orbit in orbits[:MOST_PLOTS]
     ]
 

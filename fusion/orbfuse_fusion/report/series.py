@@ -9,7 +9,8 @@ import numpy as np
 
 from orbfuse_fusion.arrays import Bools, Floats, Ints
 from orbfuse_fusion.estimation.results import Residuals
-from orbfuse_fusion.measurements.table import Observable
+from orbfuse_fusion.measurements.table import Measurements, Observable
+from orbfuse_fusion.trust.passes import passes_of
 
 
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False)
@@ -21,6 +22,7 @@ class Series:
         after: Likewise.
         used: The rows that count in an RMS.
         noise: The median declared sigma.
+        passes: The rows of each pass, in time order.
     """
 
     sensor_id: str
@@ -30,11 +32,16 @@ class Series:
     after: Floats
     used: Bools
     noise: float
+    passes: list[Ints]
+
+    @property
+    def width(self) -> int:
+        """The number of components."""
+        return 2 if self.observable <= Observable.AZEL else 1
 
     def rms(self, residuals: Floats) -> float:
-        """Return the RMS of the whole miss of ``before`` or ``after``; NaN if no row has one."""
-        width = 2 if self.observable <= Observable.AZEL else 1
-        squares = (residuals[self.used, :width] ** 2).sum(axis=1)
+        """Return the RMS of ``before`` or ``after``, per component; NaN if no row has one."""
+        squares = (residuals[self.used, : self.width] ** 2).mean(axis=1)
         squares = squares[np.isfinite(squares)]
         return math.sqrt(squares.mean()) if len(squares) else math.nan
 
@@ -53,8 +60,6 @@ def judged(holdout: Residuals) -> Residuals:
 def split(residuals: Residuals) -> list[Series]:
     """Return the series in the order of the sensors."""
     table = residuals.measurements
-    keys = table.sensor * len(Observable) + table.observable
-    order = np.argsort(keys, kind="stable")
     return [
         Series(
             sensor_id=table.sensors[table.sensor[rows[0]]].id,
@@ -64,10 +69,17 @@ def split(residuals: Residuals) -> list[Series]:
             after=residuals.after[rows],
             used=residuals.used[rows],
             noise=float(np.median(table.sigma[rows])),
+            passes=passes_of(table.take(rows), np.arange(len(rows))),
         )
-        for rows in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)
-        if len(rows)
+        for rows in rows_by_series(table)
     ]
+
+
+def rows_by_series(table: Measurements) -> list[Ints]:
+    """Return the rows of each series, in time order."""
+    keys = table.sensor * len(Observable) + table.observable
+    order = np.lexsort((table.tai_ns, keys))
+    return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(order) else []
 
 
 def pooled(series: list[Series]) -> Series:
@@ -80,4 +92,4 @@ def pooled(series: list[Series]) -> Series:
         name: np.concatenate([getattr(one, name) for one in alike])
         for name in ("tai_ns", "before", "after", "used")
     }
-    return replace(alike[0], sensor_id="", **columns)
+    return replace(alike[0], sensor_id="", passes=[], **columns)

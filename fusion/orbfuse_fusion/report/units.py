@@ -121,7 +121,12 @@ def _precision(value: float, sigma: float, quantity: Quantity) -> tuple[Unit, in
 
 def counted(count: int, noun: str) -> str:
     """Return a count with its noun, in the plural where it needs one."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+    return f"{count:,} {noun}{'' if count == 1 else 'es' if noun.endswith('s') else 's'}"
+
+
+def share(value: float | None) -> str:
+    """Return a share in percent."""
+    return MISSING if value is None else f"{100 * value:.1f} %"
 
 
 def sentence(text: str) -> str:

@@ -60,6 +60,7 @@ class Sensor(_message.Message):
     MEASUREMENT_COUNT_FIELD_NUMBER: _builtins.int
     LAST_TRACK_TIME_FIELD_NUMBER: _builtins.int
     UPDATE_TIME_FIELD_NUMBER: _builtins.int
+    LAST_TRACK_EPOCH_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """sensors/{id}"""
     id: _builtins.str
@@ -74,6 +75,8 @@ class Sensor(_message.Message):
     """Everyone may see the sensor, and other centres its measurements."""
     measurement_count: _builtins.int
     """Output only. In accepted tracks."""
+    last_track_epoch: _builtins.str
+    """Output only. When its latest accepted track ended, in UTC."""
     @_builtins.property
     def columns(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
         """The other columns of the sensors file, such as `range_sigma_m`, as they are written there."""
@@ -105,10 +108,11 @@ class Sensor(_message.Message):
         measurement_count: _builtins.int = ...,
         last_track_time: _timestamp_pb2.Timestamp | None = ...,
         update_time: _timestamp_pb2.Timestamp | None = ...,
+        last_track_epoch: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["last_track_time", b"last_track_time", "trust", b"trust", "update_time", b"update_time"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["centre", b"centre", "columns", b"columns", "height_m", b"height_m", "id", b"id", "last_track_time", b"last_track_time", "latitude_deg", b"latitude_deg", "longitude_deg", b"longitude_deg", "measurement_count", b"measurement_count", "name", b"name", "shared", b"shared", "trust", b"trust", "update_time", b"update_time"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["centre", b"centre", "columns", b"columns", "height_m", b"height_m", "id", b"id", "last_track_epoch", b"last_track_epoch", "last_track_time", b"last_track_time", "latitude_deg", b"latitude_deg", "longitude_deg", b"longitude_deg", "measurement_count", b"measurement_count", "name", b"name", "shared", b"shared", "trust", b"trust", "update_time", b"update_time"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -408,6 +412,56 @@ class DeleteSensorRequest(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___DeleteSensorRequest: _TypeAlias = DeleteSensorRequest  # noqa: Y015
+
+@_typing.final
+class GetSensorReportRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    PAGE_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """sensors/{id}"""
+    page: _builtins.bool
+    """Return `html`, and not `report_json`."""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        page: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name", "page", b"page"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetSensorReportRequest: _TypeAlias = GetSensorReportRequest  # noqa: Y015
+
+@_typing.final
+class SensorReport(_message.Message):
+    """What a site can show for itself."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    REPORT_JSON_FIELD_NUMBER: _builtins.int
+    HTML_FIELD_NUMBER: _builtins.int
+    report_json: _builtins.str
+    """The keys of its entry in summary.json, and more."""
+    html: _builtins.str
+    """One page that needs no other file."""
+    def __init__(
+        self,
+        *,
+        report_json: _builtins.str = ...,
+        html: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["html", b"html", "report_json", b"report_json"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SensorReport: _TypeAlias = SensorReport  # noqa: Y015
 
 @_typing.final
 class ListTrustHistoryRequest(_message.Message):

@@ -71,6 +71,11 @@ class SensorServiceStub:
                 request_serializer=orbfuse__api_dot_v1_dot_sensors__pb2.ListTrustHistoryRequest.SerializeToString,
                 response_deserializer=orbfuse__api_dot_v1_dot_sensors__pb2.ListTrustHistoryResponse.FromString,
                 _registered_method=True)
+        self.GetSensorReport = channel.unary_unary(
+                '/orbfuse_api.v1.SensorService/GetSensorReport',
+                request_serializer=orbfuse__api_dot_v1_dot_sensors__pb2.GetSensorReportRequest.SerializeToString,
+                response_deserializer=orbfuse__api_dot_v1_dot_sensors__pb2.SensorReport.FromString,
+                _registered_method=True)
 
 
 class SensorServiceServicer:
@@ -126,6 +131,13 @@ class SensorServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def GetSensorReport(self, request, context):
+        """Returns a sensor's report. Its tracks and residuals are in it if the caller may see them.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_SensorServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -163,6 +175,11 @@ def add_SensorServiceServicer_to_server(servicer, server):
                     servicer.ListTrustHistory,
                     request_deserializer=orbfuse__api_dot_v1_dot_sensors__pb2.ListTrustHistoryRequest.FromString,
                     response_serializer=orbfuse__api_dot_v1_dot_sensors__pb2.ListTrustHistoryResponse.SerializeToString,
+            ),
+            'GetSensorReport': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetSensorReport,
+                    request_deserializer=orbfuse__api_dot_v1_dot_sensors__pb2.GetSensorReportRequest.FromString,
+                    response_serializer=orbfuse__api_dot_v1_dot_sensors__pb2.SensorReport.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -355,6 +372,33 @@ class SensorService:
             '/orbfuse_api.v1.SensorService/ListTrustHistory',
             orbfuse__api_dot_v1_dot_sensors__pb2.ListTrustHistoryRequest.SerializeToString,
             orbfuse__api_dot_v1_dot_sensors__pb2.ListTrustHistoryResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetSensorReport(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/orbfuse_api.v1.SensorService/GetSensorReport',
+            orbfuse__api_dot_v1_dot_sensors__pb2.GetSensorReportRequest.SerializeToString,
+            orbfuse__api_dot_v1_dot_sensors__pb2.SensorReport.FromString,
             options,
             channel_credentials,
             insecure,

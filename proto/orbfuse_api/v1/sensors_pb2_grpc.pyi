@@ -31,6 +31,8 @@ class SensorServiceStub:
     """Removes a sensor that has no tracks, or only withdrawn ones."""
     ListTrustHistory: _grpc.UnaryUnaryMultiCallable[_sensors_pb2.ListTrustHistoryRequest, _sensors_pb2.ListTrustHistoryResponse]
     """Lists a sensor's assessments, newest first."""
+    GetSensorReport: _grpc.UnaryUnaryMultiCallable[_sensors_pb2.GetSensorReportRequest, _sensors_pb2.SensorReport]
+    """Returns a sensor's report. Its tracks and residuals are in it if the caller may see them."""
 
 class SensorServiceServicer(metaclass=_abc_1.ABCMeta):
     """Keeps the sensors, and says how far each can be trusted."""
@@ -90,5 +92,13 @@ class SensorServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _grpc.ServicerContext,
     ) -> _sensors_pb2.ListTrustHistoryResponse:
         """Lists a sensor's assessments, newest first."""
+
+    @_abc_1.abstractmethod
+    def GetSensorReport(
+        self,
+        request: _sensors_pb2.GetSensorReportRequest,
+        context: _grpc.ServicerContext,
+    ) -> _sensors_pb2.SensorReport:
+        """Returns a sensor's report. Its tracks and residuals are in it if the caller may see them."""
 
 def add_SensorServiceServicer_to_server(servicer: SensorServiceServicer, server: _grpc.Server) -> None: ...

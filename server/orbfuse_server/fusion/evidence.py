@@ -6,6 +6,8 @@ import numpy as np
 from sqlalchemy import Connection, delete, insert, select
 
 from orbfuse_fusion.earth.time import DAY_NS, parse_utc
+from orbfuse_fusion.exchange.sensors_file import row_from_sensor
+from orbfuse_fusion.jobs.fuse_sensors import sensors_after
 from orbfuse_fusion.jobs.result import JobResult
 from orbfuse_server.fusion.tasks import Json, Product
 from orbfuse_server.store import schema
@@ -15,10 +17,12 @@ _MANOEUVRE_NEWS_NS = 7 * DAY_NS
 
 
 def sensor_evidence(result: JobResult) -> dict[str, Json]:
-    """Return each sensor's chain, and its estimated biases as rows of tai_ns, value and sigma."""
+    """Return each sensor's chain, learned cells, and biases as rows of tai_ns, value and sigma."""
+    learned = {sensor.id: row_from_sensor(sensor) for sensor in sensors_after(result)}
     return {
         name: {
             "chain": list(trust.chain),
+            "learned": learned[name],
             "courses": {
                 kind.name: _thinned(list(zip(*(c.tolist() for c in bias.history), strict=True)))
                 for kind, bias in result.biases.get(name, {}).items()
@@ -40,7 +44,7 @@ def publish_evidence(connection: Connection, found: Mapping[str, Json], days: fl
             first, start = rows[-1][0] - days * DAY_NS, rows[0][0]
             earlier = [row for row in before.get(kind, ()) if first <= row[0] < start]
             courses[kind] = _thinned([*earlier, *rows])
-        content = {"chain": new["chain"], "courses": courses}
+        content = new | {"courses": courses}
         connection.execute(insert(table), {"sensor": name, "content": content})
 
 

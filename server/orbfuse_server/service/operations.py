@@ -16,6 +16,7 @@ _MODULES = (
     "mirror",
     "objects",
     "orbits",
+    "sensor_reports",
     "sensors",
 )
 

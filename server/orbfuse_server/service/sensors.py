@@ -5,6 +5,7 @@ import io
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
+from datetime import UTC, datetime
 from typing import Any
 
 from google.protobuf.empty_pb2 import Empty
@@ -12,6 +13,7 @@ from sqlalchemy import Connection, Row, delete, func, select, update
 
 from orbfuse_api.v1 import sensors_pb2 as api
 from orbfuse_ccsds import OrbfuseError, Problem
+from orbfuse_fusion.earth.time import DAY_NS, format_utc, parse_utc
 from orbfuse_fusion.exchange.sensors_file import COLUMNS, read_rows
 from orbfuse_server.errors import Code, RefusalError
 from orbfuse_server.intake import affiliation, registry
@@ -69,7 +71,7 @@ def get_sensor(call: Call, request: api.GetSensorRequest) -> api.Sensor:
     """Return a sensor with its trust."""
     with call.hub.store.read() as connection:
         view = View(connection, call.caller)
-        return _described(connection, view, [_named(connection, view, request.name)])[0]
+        return described(connection, view, [_named(connection, view, request.name)])[0]
 
 
 @operation(EVERYONE)
@@ -87,7 +89,7 @@ def list_sensors(call: Call, request: api.ListSensorsRequest) -> api.ListSensors
         rows, token = conventions.page(
             connection, query.where(sensors.c.id.in_(ids)), sensors.c.id, request
         )
-        listed = _described(connection, view, rows)
+        listed = described(connection, view, rows)
     return api.ListSensorsResponse(sensors=listed, next_page_token=token)
 
 
@@ -213,7 +215,7 @@ def _saved(connection: Connection, caller: Caller, ids: Sequence[str]) -> list[a
     """Take up the tracks that waited for some sensors, and describe these."""
     registry.take_up_waiting(connection)
     saved = select(sensors).where(sensors.c.id.in_(ids)).order_by(sensors.c.id)
-    return _described(connection, View(connection, caller), connection.execute(saved).all())
+    return described(connection, View(connection, caller), connection.execute(saved).all())
 
 
 def _resource(row: Row[Any]) -> str:
@@ -274,10 +276,11 @@ def describe_site(row: Row[Any]) -> api.Sensor:
     )
 
 
-def _described(connection: Connection, view: View, rows: Sequence[Row[Any]]) -> list[api.Sensor]:
+def described(connection: Connection, view: View, rows: Sequence[Row[Any]]) -> list[api.Sensor]:
+    """Return sensors as the caller may see them."""
     latest = select(assessments).where(assessments.c.id.in_([row.assessment for row in rows]))
     found = {one.id: _trust(one, view) for one in connection.execute(latest)}
-    counts, described = view.find_measurement_counts(), []
+    counts, listed = view.find_measurement_counts(), []
     for row in rows:
         sensor, name = describe_site(row), view.sensor_names.get(row.id, row.name)
         label = sensor.columns.pop("transmitter", "")
@@ -289,11 +292,23 @@ def _described(connection: Connection, view: View, rows: Sequence[Row[Any]]) -> 
             trust=found.get(row.assessment),
             measurement_count=counts.get(row.id, 0),
             last_track_time=timestamp(row.last_track_us),
+            last_track_epoch=_last_track_epoch(connection, view, row.id),
             update_time=timestamp(row.update_us),
         )
         sensor.MergeFrom(more)
-        described.append(sensor)
-    return described
+        listed.append(sensor)
+    return listed
+
+
+def _last_track_epoch(connection: Connection, view: View, sensor_id: str) -> str:
+    """Return when a sensor last measured. A track that is dated in the future does not count."""
+    tomorrow_tai_ns = parse_utc(f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%S}") + DAY_NS
+    stop = tracks.c.stop_tai_ns
+    own = select(stop).where(tracks.c.sensor == sensor_id, stop < tomorrow_tai_ns)
+    # An expression keeps SQLite from the index of the states, which holds every sensor's tracks.
+    own = own.where(tracks.c.state + "" == "accepted", view.of_objects(tracks.c.object))
+    last = connection.scalar(own.order_by(stop.desc()).limit(1))
+    return "" if last is None else format_utc(last)
 
 
 def _trust(row: Row[Any], view: View) -> api.Trust:

@@ -6,29 +6,21 @@ from datetime import UTC, datetime, timedelta
 from itertools import pairwise
 from typing import Any
 
-import numpy as np
 from sqlalchemy import Column, ColumnElement, Connection, Select, bindparam, func, select, true
 
 from orbfuse_api.v1.objects_pb2 import ListObjectsRequest, ListObjectsResponse
 from orbfuse_ccsds import OrbfuseError, Problem
-from orbfuse_fusion.arrays import Floats
-from orbfuse_fusion.measurements.sensors import BiasKind
-from orbfuse_fusion.measurements.table import Observable
-from orbfuse_fusion.report.series import Series
 from orbfuse_server.errors import Code, RefusalError
-from orbfuse_server.fusion import blobs
 from orbfuse_server.service.access import EVERYONE, OPERATORS, Call, operation
 from orbfuse_server.service.catalogue import REENTERING
 from orbfuse_server.service.hub import Hub
 from orbfuse_server.service.objects import contested, page_of_objects
-from orbfuse_server.service.sensors import find_sensor
 from orbfuse_server.service.view import View
 from orbfuse_server.store import health, queue, schema
 from orbfuse_server.store.database import now_us
-from orbfuse_server.store.schema import coverage, jobs, messages, objects, orbits
+from orbfuse_server.store.schema import jobs, messages, objects, orbits
 
 AGES_DAYS = (1, 3, 7, 30)
-RECENT_OBJECTS = 50
 _FEW = 500
 _HOUR_US = 3_600_000_000
 
@@ -49,21 +41,6 @@ class Survey:
     ages: list[int]
     inflow: list[tuple[datetime, int]]
     calibration_failure: Problem | None
-
-
-@dataclass(frozen=True, slots=True, kw_only=True)
-class Evidence:
-    """What lies behind a sensor's assessment.
-
-    Attributes:
-        chain: Its links, as (kind, id). The id of one that the caller may not see is empty.
-        courses: Each estimated bias as the filter went along: tai_ns, value and sigma, (n, 3).
-        residuals: On its latest objects; none if the caller may not see its measurements.
-    """
-
-    chain: list[tuple[str, str]]
-    courses: dict[BiasKind, Floats]
-    residuals: list[Series] | None
 
 
 def is_open(hub: Hub) -> bool:
@@ -138,58 +115,6 @@ def get_catalogue_revision(call: Call, _: None) -> str:
         view = View(connection, call.caller)
         found = connection.execute(newest.where(view.orbits_condition())).first()
     return f"{found} {sorted(view.hidden_objects)}"
-
-
-@operation(EVERYONE)
-def get_evidence(call: Call, sensor_id: str) -> Evidence:
-    """Return a sensor's chain of trust, the courses of its biases, and its residuals."""
-    table = schema.evidence
-    with call.hub.store.read() as connection:
-        view = View(connection, call.caller)
-        sensor = find_sensor(connection, view, sensor_id)
-        stored = connection.scalar(select(table.c.content).where(table.c.sensor == sensor.id))
-        content = stored if stored and sensor.assessment else {"chain": [], "courses": {}}
-        latest = select(coverage.c.object).join(objects).where(coverage.c.sensor == sensor.id)
-        latest = latest.where(view.objects()).limit(RECENT_OBJECTS)
-        latest = latest.order_by(objects.c.epoch.desc().nulls_last(), objects.c.id)
-        residuals = None
-        if sensor.id in view.readable_sensors:
-            residuals = _series(connection, view, connection.scalars(latest).all(), [sensor.id])
-    return Evidence(
-        chain=view.chain(content["chain"]),
-        courses={BiasKind[kind]: np.array(rows) for kind, rows in content["courses"].items()},
-        residuals=residuals,
-    )
-
-
-@operation(EVERYONE)
-def list_residual_series(call: Call, object_id: str) -> list[Series]:
-    """Return an object's residuals, for the sensors whose measurements the caller may see."""
-    with call.hub.store.read() as connection:
-        view = View(connection, call.caller)
-        return _series(connection, view, [view.find_object(object_id).id], view.readable_sensors)
-
-
-def _series(
-    connection: Connection, view: View, numbers: Sequence[int], names: Sequence[str]
-) -> list[Series]:
-    stored = select(schema.residuals.c.content).where(schema.residuals.c.object.in_(numbers))
-    tables = map(blobs.unpack_columns, connection.scalars(stored) if names else ())
-    parts = [blobs.take(table, np.isin(table["sensor"], names)) for table in tables]
-    if not parts:
-        return []
-    columns, found = blobs.stacked(parts), []
-    pairs = zip(columns["sensor"].tolist(), columns["observable"].tolist(), strict=True)
-    for name, observable in sorted(set(pairs)):
-        own = blobs.take(
-            columns, (columns["sensor"] == name) & (columns["observable"] == observable)
-        )
-        values: dict[str, Any] = {key: own[key] for key in ("tai_ns", "before", "after", "used")}
-        values["noise"] = float(np.median(own["sigma"]))
-        found.append(
-            Series(sensor_id=view.sensor_names[name], observable=Observable(observable), **values)
-        )
-    return found
 
 
 def _troubles(call: Call, view: View) -> dict[str, ColumnElement[bool]]:

@@ -246,6 +246,7 @@ tracks = _numbered(
     Index(None, "object", "sensor", "stop_tai_ns"),
     Index(None, "object", "id"),
     Index(None, "sensor", "id"),
+    Index(None, "sensor", "stop_tai_ns"),
     Index(None, "state", "id"),
 )
 
@@ -355,6 +356,13 @@ residuals = Table(
     "residuals",
     metadata,
     Column("object", _Number, ForeignKey("objects.id"), primary_key=True, autoincrement=False),
+    _needed("content", LargeBinary),
+)
+
+trial_residuals = Table(  # Those of the sensors on probation, from the latest calibration.
+    "trial_residuals",
+    metadata,
+    Column("object", _Number, primary_key=True, autoincrement=False),
     _needed("content", LargeBinary),
 )
 

@@ -37,6 +37,7 @@ ROUTES: dict[tuple[str, str], Handler] = {
     ("GET", "/v1/objects/{file_name:path}"): products.orbit,
     ("GET", "/v1/sensors.json"): products.all_trust,
     ("GET", "/v1/sensors/{sensor_id:path}.json"): products.trust,
+    ("GET", "/v1/sensor-reports/{sensor_id:path}.{ending}"): products.sensor_report,
     ("POST", "/v1/messages"): messages.push,
     ("GET", "/v1/messages/{number}"): products.message,
     ("GET", "/metrics"): monitoring.metrics,

@@ -11,12 +11,14 @@ from orbfuse_api.v1.objects_pb2 import GetObjectRequest, ListObjectsRequest
 from orbfuse_api.v1.orbits_pb2 import GetOrbitRequest, ListOrbitsRequest, Orbit
 from orbfuse_fusion.earth.time import parse_utc
 from orbfuse_fusion.report import units
+from orbfuse_fusion.report.pages import Figure
 from orbfuse_fusion.report.plots import uncertainty_plot
+from orbfuse_fusion.report.sensor_page import residual_figure
 from orbfuse_server.errors import Code, RefusalError
-from orbfuse_server.service import messages, objects, orbits, views
+from orbfuse_server.service import messages, objects, orbits, sensor_reports, views
 from orbfuse_server.service.access import SENDERS, Call
 from orbfuse_server.service.conventions import whole_number
-from orbfuse_server.web.rendering import PAGE_SIZE, inline, page, residual_figure
+from orbfuse_server.web.rendering import PAGE_SIZE, inline, page
 from orbfuse_server.web.visit import Visit
 
 _MOST_PLOTS = 12
@@ -48,7 +50,7 @@ def show(visit: Visit, object_id: str) -> Response:
         parent=found.name, page_size=_MOST_ROWS, page_token=visit.query.get("page", "")
     )
     is_latest = version == found.orbit.version
-    series = views.list_residual_series(visit.call, found.id) if is_latest else []
+    series = sensor_reports.list_residual_series(visit.call, found.id) if is_latest else []
     series.sort(key=lambda one: -one.tai_ns.max())
     return page(
         visit,
@@ -59,7 +61,9 @@ def show(visit: Visit, object_id: str) -> Response:
         summary=json.loads(orbit.summary_json),
         uncertainty=_uncertainty(orbit),
         residuals=[
-            residual_figure(one, f"{one.sensor_id} · {units.OBSERVABLES[one.observable][0]}")
+            inline(
+                residual_figure(one, f"{one.sensor_id} · {units.OBSERVABLES[one.observable][0]}")
+            )
             for one in series[:_MOST_PLOTS]
         ],
         series_count=len(series),
@@ -80,7 +84,7 @@ def _own(call: Call, name: str) -> Message | None:
         return None
 
 
-def _uncertainty(orbit: Orbit) -> Markup | None:
+def _uncertainty(orbit: Orbit) -> Figure | None:
     if not (points := orbit.uncertainty):
         return None
     sigmas_m = [(p.radial_sigma_m, p.along_track_sigma_m, p.cross_track_sigma_m) for p in points]
@@ -90,4 +94,6 @@ def _uncertainty(orbit: Orbit) -> Markup | None:
         title=f"Position uncertainty of {orbit.object_id}",
         tracked_until_tai_ns=parse_utc(orbit.epoch),
     )
-    return inline(svg)
+    return inline(
+        Figure("Position uncertainty", "radial, along-track and cross-track", Markup(svg))
+    )

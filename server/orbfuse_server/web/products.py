@@ -7,16 +7,16 @@ import threading
 from datetime import UTC, datetime
 from typing import Any
 
-from starlette.responses import Response
+from starlette.responses import HTMLResponse, Response
 
 from orbfuse_api.v1.common_pb2 import Encoding
 from orbfuse_api.v1.messages_pb2 import DownloadMessageRequest, GetMessageRequest
 from orbfuse_api.v1.orbits_pb2 import ExportCatalogueRequest, ExportOrbitRequest, OrbitFormat
-from orbfuse_api.v1.sensors_pb2 import GetSensorRequest
+from orbfuse_api.v1.sensors_pb2 import GetSensorReportRequest, GetSensorRequest
 from orbfuse_ccsds import OrbfuseError
 from orbfuse_fusion.exchange.file_names import file_stems
 from orbfuse_server.errors import Code, RefusalError
-from orbfuse_server.service import messages, orbits, sensors, views
+from orbfuse_server.service import messages, orbits, sensor_reports, sensors, views
 from orbfuse_server.service.conventions import whole_number
 from orbfuse_server.web.rendering import RELEASE, tagged
 from orbfuse_server.web.sensors import all_sensors, summary_of
@@ -79,6 +79,21 @@ def trust(visit: Visit, sensor_id: str) -> Response:
     """Serve one sensor's entry."""
     sensor = sensors.get_sensor(visit.call, GetSensorRequest(name=f"sensors/{sensor_id}"))
     return _json(visit, summary_of(sensor))
+
+
+def sensor_report(visit: Visit, sensor_id: str, ending: str) -> Response:
+    """Serve a sensor's report, as a page or as JSON."""
+    visit.check_options()
+    if ending not in ("html", "json"):
+        cause, remedy = "No report has this address", "End it in .html or .json"
+        raise RefusalError(Code.NOT_FOUND, "PATH_UNKNOWN", cause, remedy)
+    request = GetSensorReportRequest(name=f"sensors/{sensor_id}", page=ending == "html")
+    report = sensor_reports.get_sensor_report(visit.call, request)
+    if not request.page:
+        return _json(visit, json.loads(report.report_json))
+    # It holds its own style, so that it can be saved and sent on.
+    policy = "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'"
+    return HTMLResponse(report.html, headers={"Content-Security-Policy": policy})
 
 
 def message(visit: Visit, number: str) -> Response:

@@ -5,9 +5,9 @@ import hashlib
 import json
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from datetime import UTC, datetime
 from importlib import metadata, resources
-from typing import Any
 from urllib.parse import quote, urlencode
 
 import jinja2
@@ -17,9 +17,7 @@ from starlette.responses import HTMLResponse, Response
 
 from orbfuse_ccsds import OrbfuseError
 from orbfuse_fusion.report import units
-from orbfuse_fusion.report.html import style_sheet
-from orbfuse_fusion.report.plots import residual_plot
-from orbfuse_fusion.report.series import Series
+from orbfuse_fusion.report.pages import Figure, environment, style_sheet
 from orbfuse_server.errors import Code, code_of
 from orbfuse_server.service import access
 from orbfuse_server.service.conventions import not_found
@@ -108,47 +106,20 @@ def prose(text: str) -> Markup:
     return Markup(re.sub(r"`(orbfuse [\w -]+)`", r"<code>\1</code>", sentence))
 
 
-def inline(svg: str) -> Markup:
+def inline(figure: Figure) -> Figure:
     """Turn a plot's styles into attributes, since the pages' policy allows no inline style."""
 
     def attributes(style: re.Match[str]) -> str:
         pairs = re.findall(r"([\w-]+): *([^;]+)", style[1])
         return "".join(f' {name}="{value}"' for name, value in pairs)
 
-    return Markup(
-        re.sub("<[^>]*>", lambda tag: re.sub(' style="([^"]*)"', attributes, tag[0]), svg)
-    )
-
-
-def residual_figure(series: Series, heading: str) -> dict[str, Any]:
-    """Plot residuals after the fit."""
-    name, quantity, components = units.OBSERVABLES[series.observable]
-    svg = residual_plot(
-        series.tai_ns,
-        series.after,
-        quantity,
-        title=f"{name} residuals of {series.sensor_id}",
-        components=components,
-        used=series.used,
-        noise=series.noise,
-    )
-    rms = units.amount(series.rms(series.after) / len(components) ** 0.5, quantity)
-    note = f"{units.counted(len(series.used), 'point')}, RMS {rms}"
-    return {"heading": heading, "note": note, "svg": inline(svg)}
+    svg = re.sub("<[^>]*>", lambda tag: re.sub(' style="([^"]*)"', attributes, tag[0]), figure.svg)
+    return replace(figure, svg=Markup(svg))
 
 
 @functools.cache
 def _templates() -> jinja2.Environment:
-    packages = (__package__, "orbfuse_fusion.report")
-    environment = jinja2.Environment(
-        loader=jinja2.ChoiceLoader([jinja2.PackageLoader(package) for package in packages]),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.globals.update(units=units, link=link, access=access, version=RELEASE)
-    environment.filters.update(
-        prose=prose, ago=ago, age_s=age_s, moment=moment, from_json=json.loads, digits="{:,}".format
-    )
-    return environment
+    made = environment("orbfuse_server.web")
+    made.globals.update(link=link, access=access)
+    made.filters.update(prose=prose, ago=ago, age_s=age_s, moment=moment, from_json=json.loads)
+    return made

@@ -16,8 +16,8 @@ from lxml import html
 import orbfuse
 from orbfuse_fusion.jobs.simulated_files import simulated_files
 from orbfuse_server.fusion import lane
-from orbfuse_server.service import views
 from orbfuse_server.service.access import authenticate
+from orbfuse_server.service.sensor_reports import get_sensor_record
 from orbfuse_server.web import objects, sensors
 from tests.fusion.reentry.made import as_text, history
 from tests.server.support import (
@@ -164,7 +164,7 @@ def test_a_sensors_page_has_its_evidence(site):
     assert not page.xpath("//@style")
 
     call = authenticate(site.server.hub, site.tokens["administrator"], "")
-    tai_ns, values, sigmas = views.get_evidence(call, "DRIFTER").courses[1].T
+    tai_ns, values, sigmas = get_sensor_record(call, "DRIFTER").courses[1].T
     # The truth is 80 m for 13 hours of the 16, and then 230 m.
     hours = (tai_ns - tai_ns[0]) / 3600e9
     for row, true in ((hours.searchsorted(12), 80), (-1, 230)):
@@ -181,7 +181,7 @@ def test_a_bias_keeps_its_history_when_the_filter_resumes(tmp_path):
                 client.push(track)
             client.wait()
             courses.append(
-                views.get_evidence(authenticate(server.hub, "", ""), "A").courses[1][:, 0]
+                get_sensor_record(authenticate(server.hub, "", ""), "A").courses[1][:, 0]
             )
     assert courses[0][0] == courses[2][0]
     assert courses[0][-1] < courses[2][-1]

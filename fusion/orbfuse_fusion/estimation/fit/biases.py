@@ -9,7 +9,7 @@ import numpy as np
 from orbfuse_fusion.arrays import Floats
 from orbfuse_fusion.estimation.fit.final import Final
 from orbfuse_fusion.estimation.numerical.smoother import Gaussian
-from orbfuse_fusion.estimation.problem.calibration import Calibration
+from orbfuse_fusion.estimation.problem.calibration import EVER, Calibration
 from orbfuse_fusion.estimation.problem.settings import Options
 from orbfuse_fusion.estimation.results import BiasEstimate
 from orbfuse_fusion.estimation.uskf.filter import Record
@@ -54,7 +54,7 @@ def bias_estimates(
 ) -> dict[str, dict[BiasKind, BiasEstimate]]:
     """Return each sensor's latest biases, with the filter's history across any steps."""
     courses: defaultdict[tuple[str, BiasKind], list[tuple[int, float, float]]] = defaultdict(list)
-    values, end = prior.values, 0
+    values, end = prior.values, EVER
     for final, record in zip(finals, records, strict=True):
         size, times, places = final.fit.motion.size, final.model.arc.nodes_tai_ns, final.fit.places
         end = max(end, int(times[-1]))

@@ -19,6 +19,7 @@ def upgrade() -> None:
     _add_arcs()
     _add_decisions()
     _add_scores()
+    _add_sensor_reports()
 
 
 def _add_scores() -> None:
@@ -38,6 +39,16 @@ def _add_scores() -> None:
     )
     op.create_index("ix_scores_create_us", "scores", ["create_us"])
     op.create_index("ix_scores_orbit_class_id", "scores", ["orbit_class", "id"])
+
+
+def _add_sensor_reports() -> None:
+    op.create_table(
+        "trial_residuals",
+        sa.Column("object", _NUMBER, nullable=False, autoincrement=False),
+        sa.Column("content", sa.LargeBinary(), nullable=False),
+        sa.PrimaryKeyConstraint("object", name="pk_trial_residuals"),
+    )
+    op.create_index("ix_tracks_sensor_stop_tai_ns", "tracks", ["sensor", "stop_tai_ns"])
 
 
 def _add_arcs() -> None:
