@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 from scipy.special import chdtri
 
-from orbfuse._api._files import load_settings
+from orbfuse._api._files import load_settings, load_toml
 from orbfuse._api.radar import load_scene
 from orbfuse_ccsds import read_bytes
 from orbfuse_fusion.dynamics.environment import Environment
@@ -28,7 +28,7 @@ from orbfuse_fusion.measurements.model import predict, residuals
 from orbfuse_fusion.measurements.table import Observable
 from orbfuse_fusion.radar.beams import azimuth_elevation
 from orbfuse_fusion.radar.recording import read_beams, read_recording
-from orbfuse_fusion.radar.simulator import observe_transit
+from orbfuse_fusion.radar.simulator import Transit, observe_transit
 
 EXAMPLES = Path(__file__).parent.parent / "examples" / "northern-cross"
 SETTINGS = load_settings(EXAMPLES / "settings.toml")
@@ -37,7 +37,7 @@ ENVIRONMENT = Environment()
 
 def scene_of(number, **changes):
     """Return an observation of the paper, with some keys of its scenario or its beams changed."""
-    scene = load_scene(EXAMPLES / f"observation-{number}.toml")
+    scene = load_scene(*load_toml(EXAMPLES / f"observation-{number}.toml", "scenario", Transit))
     plan = scene.plan.model_dump()
     for name, value in changes.items():
         (plan["beams"] if name in plan["beams"] else plan)[name] = value

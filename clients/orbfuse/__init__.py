@@ -11,6 +11,7 @@ from orbfuse_ccsds.errors import OrbfuseError
 
 if TYPE_CHECKING:
     from orbfuse._api._result import Result
+    from orbfuse._api._states import States
     from orbfuse._api.associate import associate
     from orbfuse._api.convert import convert
     from orbfuse._api.data import data_status, update_data
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from orbfuse._api.interferometry import interferometry, synthetic_visibilities
     from orbfuse._api.iod import iod
     from orbfuse._api.lightcurve import lightcurve, synthetic_curve
+    from orbfuse._api.orbit import Orbit, load
     from orbfuse._api.passes import passes
     from orbfuse._api.propagate import propagate
     from orbfuse._api.radar import radar_simulate, radar_study
@@ -33,7 +35,9 @@ if TYPE_CHECKING:
 _HOMES = {
     "Client": "orbfuse.client",
     "Cluster": "orbfuse_fusion.jobs.cluster",
+    "Orbit": "orbfuse._api.orbit",
     "Result": "orbfuse._api._result",
+    "States": "orbfuse._api._states",
     "associate": "orbfuse._api.associate",
     "convert": "orbfuse._api.convert",
     "data_status": "orbfuse._api.data",
@@ -42,6 +46,7 @@ _HOMES = {
     "interferometry": "orbfuse._api.interferometry",
     "iod": "orbfuse._api.iod",
     "lightcurve": "orbfuse._api.lightcurve",
+    "load": "orbfuse._api.orbit",
     "passes": "orbfuse._api.passes",
     "propagate": "orbfuse._api.propagate",
     "radar_simulate": "orbfuse._api.radar",
@@ -60,7 +65,9 @@ __all__ = [
     "Client",
     "Cluster",
     "OrbfuseError",
+    "Orbit",
     "Result",
+    "States",
     "associate",
     "convert",
     "data_status",
@@ -69,6 +76,7 @@ __all__ = [
     "interferometry",
     "iod",
     "lightcurve",
+    "load",
     "passes",
     "propagate",
     "radar_simulate",

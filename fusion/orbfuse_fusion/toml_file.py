@@ -37,7 +37,14 @@ def parse_toml(data: bytes, source: str, model: type[Model]) -> Model:
     except (RecursionError, ValueError):
         cause = "A value is nested too deeply or has too many digits"
         raise MessageError("SETTINGS_SYNTAX", cause, "Shorten it", source) from None
-    values = _with_names_of(table, model)
+    return checked_table(table, source, model, lines)
+
+
+def checked_table(
+    table: dict[str, Any], source: str, model: type[Model], lines: list[str] | None = None
+) -> Model:
+    """Return what TOML gave as a model, or refuse it. With the file's lines, the line is named."""
+    values, lines = _with_names_of(table, model), lines or []
     try:
         return model.model_validate(values)
     except ValidationError as error:

@@ -46,7 +46,8 @@ def test_a_crd_file_gives_the_residuals_of_its_tdm(cases, tmp_path):
     rows, from_crd = each_residual(out, case / "lageos2_20160214.npt", **more)
     same, from_tdm = each_residual(out, case / "tracking.tdm", **more)
     assert (len(rows), rows) == (95, same)
-    np.testing.assert_allclose(from_crd, from_tdm, atol=0.001, rtol=0)
+    # The table has seven digits, and the last may round either way.
+    np.testing.assert_allclose(from_crd, from_tdm, atol=0.001, rtol=1e-6)
 
 
 def test_a_measurement_in_two_formats_counts_once(cases):

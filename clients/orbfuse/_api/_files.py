@@ -1,41 +1,56 @@
-"""From the paths that a user gives to what the jobs take."""
+"""From the paths and values that a user gives to what the jobs take."""
 
 import dataclasses
 import os
-from collections.abc import Iterable
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
-from orbfuse_ccsds import Message, MessageError, OrbfuseError, Problem, read_file
-from orbfuse_ccsds.files import list_files
-from orbfuse_ccsds.text import read_limited
+import numpy as np
+
+from orbfuse._values import (
+    Config,
+    Data,
+    Document,
+    File,
+    Role,
+    content,
+    files_of,
+    only,
+    parts_of,
+    resolved,
+    within_folders,
+)
+from orbfuse_ccsds import Message, MessageError, OrbfuseError, Problem, read_bytes
 from orbfuse_fusion.dynamics import environment
+from orbfuse_fusion.earth.space_weather import parse_space_weather
 from orbfuse_fusion.exchange.ocm_orbits import as_orbits
 from orbfuse_fusion.exchange.sensors_file import parse_sensors
 from orbfuse_fusion.jobs.inputs import JobInputs, assemble
-from orbfuse_fusion.jobs.settings import Settings, parse_settings
+from orbfuse_fusion.jobs.settings import Settings
 from orbfuse_fusion.measurements.sensors import Sensor
+from orbfuse_fusion.toml_file import Model, checked_table, parse_toml
 
 PathLike = str | os.PathLike[str]
-Paths = PathLike | Iterable[PathLike] | None
 
 # Warnings that do not explain why nothing is left to work on.
 _BESIDE_THE_POINT = ("DUPLICATE", "WEATHER_UNPHYSICAL")
 
 
 def load_inputs(
-    tracking: Paths,
+    tracking: Data,
     *,
-    prior: Paths = None,
-    sensors: PathLike | None = None,
-    reference: Paths = None,
-    holdout: Paths = None,
-    config: PathLike | Settings | None = None,
-    space_weather: PathLike | None = None,
+    prior: Data = None,
+    sensors: Data = None,
+    reference: Data = None,
+    holdout: Data = None,
+    config: Config = None,
+    space_weather: Data = None,
     sensor_id: str = "",
     object_id: str = "",
     need_priors: bool = True,
 ) -> tuple[JobInputs, Settings]:
-    """Read a job's files and folders, and refuse them if they leave nothing to work on.
+    """Read a job's arguments, and refuse them if they leave nothing to work on.
 
     Args:
         sensor_id: With ``object_id``, as in `load_messages`.
@@ -45,9 +60,9 @@ def load_inputs(
     settings = load_settings(config)
     inputs = assemble(
         sensors=() if sensors is None else load_sensors(sensors, warnings),
-        tracking=load_messages(tracking, warnings, sensor_id, object_id),
+        tracking=load_messages(tracking, warnings, sensor_id, object_id, "ephemeris"),
         priors=load_messages(prior, warnings, object_id=object_id),
-        references=load_messages(reference, warnings),
+        references=load_messages(reference, warnings, role="ephemeris"),
         holdout=load_messages(holdout, warnings, sensor_id, object_id),
         settings=settings,
         environment=load_environment(settings, space_weather),
@@ -60,85 +75,120 @@ def load_inputs(
     return dataclasses.replace(inputs, warnings=(*inputs.warnings, *idle)), settings
 
 
-def load_settings(config: PathLike | Settings | None) -> Settings:
-    """Return a file's settings, with the files that it names placed relative to it."""
+def load_settings(config: Config) -> Settings:
+    """Return the settings, with the files that they name placed relative to their own."""
     if config is None or isinstance(config, Settings):
         return config or Settings()
-    path = _one_file(config, ".toml")
-    settings = parse_settings(read_limited(path), str(path))
+    settings, file = load_toml(config, "config", Settings)
     placed = {
-        name: str(path.parent / file)
+        name: str(beside(file, named))
         for name in ("gravity_file", "earth_orientation_file")
-        if (file := getattr(settings.forces, name))
+        if (named := getattr(settings.forces, name))
     }
     return settings.model_copy(update={"forces": settings.forces.model_copy(update=placed)})
 
 
-def load_environment(
-    settings: Settings, space_weather: PathLike | None = None
-) -> environment.Environment:
+def load_toml(given: Config, argument: str, model: type[Model]) -> tuple[Model, File]:
+    """Return settings, a scenario or a shape, and the file that refusals should name."""
+    if isinstance(given, Mapping):
+        file: File = Document(f"<{argument}>", b"")
+        return checked_table(_as_toml_gives(given), str(file), model), file
+    file = _one_file(given, argument, ".toml")
+    return parse_toml(content(file), str(file), model), file
+
+
+def beside(file: File, name: str | Path) -> Path:
+    """Return where a path that a file names leads. From memory, it starts at the working folder."""
+    return file.parent / name if isinstance(file, Path) else Path(name)
+
+
+def load_environment(settings: Settings, space_weather: Data = None) -> environment.Environment:
     """Read the tables that the settings and the user name."""
-    weather = None if space_weather is None else _one_file(space_weather, ".csv")
-    return environment.load_environment(settings.forces, weather)
+    file = None if space_weather is None else _one_file(space_weather, "space_weather", ".csv")
+    if not isinstance(file, Document):
+        return environment.load_environment(settings.forces, file)
+    loaded = environment.load_environment(settings.forces)
+    weather = parse_space_weather(file.data, file.name)
+    return dataclasses.replace(
+        loaded, earth=dataclasses.replace(loaded.earth, space_weather=weather)
+    )
 
 
-def load_sensors(path: PathLike, warnings: list[Problem]) -> tuple[Sensor, ...]:
-    """Read a sensors file, or every CSV and xlsx file of a folder."""
+def load_sensors(given: Data, warnings: list[Problem]) -> tuple[Sensor, ...]:
+    """Read tables of sensors. Of a folder, every CSV and xlsx file is one."""
+    if not (named := files_of(given, "sensors", "sensors")):
+        raise OrbfuseError("SENSORS_EMPTY", "There is no sensor", "Give a table with a row a site")
     sensors: dict[str, Sensor] = {}
-    for file in _files_at(path, ".csv", ".xlsx"):
-        for sensor in parse_sensors(read_limited(file), str(file), warnings):
+    for file in (file for one in named for file in _files_at(one, ".csv", ".xlsx")):
+        for sensor in parse_sensors(content(file), str(file), warnings):
             if sensors.setdefault(sensor.id.casefold(), sensor) != sensor:
-                cause = f"Another file of the folder describes the sensor {sensor.id} otherwise"
+                cause = f"Another file describes the sensor {sensor.id} otherwise"
                 raise MessageError("SENSOR_REPEATED", cause, "Keep one row", str(file))
     return tuple(sensors.values())
 
 
 def load_messages(
-    paths: Paths, warnings: list[Problem], sensor_id: str = "", object_id: str = ""
+    given: Data,
+    warnings: list[Problem],
+    sensor_id: str = "",
+    object_id: str = "",
+    role: Role = "prior",
 ) -> list[Message]:
-    """Read files and folders. In a folder, a file of no known format is only warned of.
+    """Read files, folders and values. In a folder, a file of no known format is only warned of.
 
     Args:
         sensor_id: With ``object_id``, stands in where a table of tracking has no such column.
         object_id: It also names an ephemeris that has only its file's name, if there is one file.
+        role: What an earlier result stands for.
     """
-    named = [
-        Path(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths or ())
-    ]
-    messages: list[Message] = []
-    files = list_files(named) if named else []
-    for path in files:
+    parts = list(resolved(parts_of(given, "data"), role))
+    named = [part for part in parts if isinstance(part, File)]
+    messages, files = list[Message](), within_folders(named)
+    for file in files:
         try:
-            reading = read_file(path, sensor_id=sensor_id, object_id=object_id)
+            data = content(file)
+            reading = read_bytes(data, str(file), sensor_id=sensor_id, object_id=object_id)
             if object_id and len(files) > 1 and reading.format in ("itc", "stk"):
-                reading = read_file(path)
+                reading = read_bytes(data, str(file))
         except MessageError as error:
-            if path in named or error.problem.reason != "FORMAT_UNKNOWN":
+            if file in named or error.problem.reason != "FORMAT_UNKNOWN":
                 raise
             cause = "The file is in no format that orbfuse reads, and is passed over"
-            warnings.append(Problem(reason="FILE_UNUSED", cause=cause, source=str(path)))
+            warnings.append(Problem(reason="FILE_UNUSED", cause=cause, source=str(file)))
         else:
             messages += as_orbits(reading.messages, warnings)
             warnings += reading.warnings
-    return messages
+    return messages + as_orbits((part for part in parts if isinstance(part, Message)), warnings)
 
 
-def _files_at(path: PathLike, suffix: str, *others: str) -> list[Path]:
+def _as_toml_gives(value: Any) -> Any:
+    """Return nested values with text for keys and paths, and without what is ``None``."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _as_toml_gives(item) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple):
+        return [_as_toml_gives(item) for item in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _files_at(file: File, suffix: str, *others: str) -> list[File]:
     """Return a file, or a folder's own files of one kind."""
-    if not Path(path).is_dir():
-        return [Path(path)]
-    found = sorted(f for f in Path(path).glob("[!.~]*") if f.suffix.lower() in (suffix, *others))
+    if isinstance(file, Document) or not file.is_dir():
+        return [file]
+    found = sorted(f for f in file.glob("[!.~]*") if f.suffix.lower() in (suffix, *others))
     if not found:
         cause = f"The folder holds no {suffix} file"
-        raise MessageError("FOLDER_EMPTY", cause, "Name the file itself", str(path))
-    return found
+        raise MessageError("FOLDER_EMPTY", cause, "Name the file itself", str(file))
+    return [*found]
 
 
-def _one_file(path: PathLike, suffix: str) -> Path:
-    first, *others = _files_at(path, suffix)
+def _one_file(given: Data, argument: str, suffix: str) -> File:
+    named = only(files_of(given, argument), argument)
+    first, *others = _files_at(named, suffix)
     if others:
         cause = f"The folder holds several {suffix} files"
-        raise MessageError("FOLDER_AMBIGUOUS", cause, "Name the one that is meant", str(path))
+        raise MessageError("FOLDER_AMBIGUOUS", cause, "Name the one that is meant", str(named))
     return first
 
 

@@ -2,20 +2,22 @@
 
 from typing import Any
 
-from orbfuse._api._files import PathLike, Paths, load_inputs
+from orbfuse._api._arguments import checked
+from orbfuse._api._files import load_inputs
+from orbfuse._values import Config, Data
 from orbfuse_ccsds import OrbfuseError
 from orbfuse_fusion.jobs import associate as job
 from orbfuse_fusion.jobs.parallel import Progress
-from orbfuse_fusion.jobs.settings import Settings
 
 
+@checked
 def associate(
-    tracking: Paths,
+    tracking: Data,
     *,
-    prior: Paths,
-    sensors: PathLike,
-    config: PathLike | Settings | None = None,
-    space_weather: PathLike | None = None,
+    prior: Data,
+    sensors: Data,
+    config: Config = None,
+    space_weather: Data = None,
     sensor_id: str = "",
     object_id: str = "",
     progress: Progress | None = None,

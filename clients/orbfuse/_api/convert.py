@@ -1,22 +1,23 @@
 """Turning a file into another format."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import replace
 
-from orbfuse_ccsds import Message, MessageError, Ocm, Oem, Opm, Problem, Writing, read_file, write
-from orbfuse_ccsds.files import list_files
+from orbfuse._api._arguments import checked
+from orbfuse._values import Config, Data, content, files_of, within_folders
+from orbfuse_ccsds import Message, MessageError, Ocm, Oem, Opm, Problem, Writing, read_bytes, write
 
 _OCM_ENCODINGS = {"ocm": "kvn", "ocm-xml": "xml"}
 
 
+@checked
 def convert(
-    file: str | os.PathLike[str],
+    file: Data,
     to: str,
     *,
     sensor_id: str = "",
     object_id: str = "",
-    config: str | os.PathLike[str] | None = None,
+    config: Config = None,
 ) -> Writing:
     """Return the messages of a file, or of all the files in a folder, as one text.
 
@@ -27,7 +28,8 @@ def convert(
         config: A settings file, for the contact that an OCM names.
     """
     readings = [
-        read_file(path, sensor_id=sensor_id, object_id=object_id) for path in list_files([file])
+        read_bytes(content(one), str(one), sensor_id=sensor_id, object_id=object_id)
+        for one in within_folders(files_of(file, "file"))
     ]
     messages = [message for reading in readings for message in reading.messages]
     warnings = [warning for reading in readings for warning in reading.warnings]
@@ -40,9 +42,7 @@ def convert(
     return Writing(text=written.text, warnings=tuple(warnings))
 
 
-def _as_ocms(
-    messages: Sequence[Message], config: str | os.PathLike[str] | None, warnings: list[Problem]
-) -> list[Message]:
+def _as_ocms(messages: Sequence[Message], config: Config, warnings: list[Problem]) -> list[Message]:
     from orbfuse._api._files import load_environment, load_settings
     from orbfuse_fusion.exchange.ocm_messages import to_ocms
     from orbfuse_fusion.exchange.ocm_orbits import as_orbits

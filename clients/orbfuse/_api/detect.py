@@ -1,15 +1,17 @@
 """``orbfuse.detect``."""
 
+import io
 import zipfile
 import zlib
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
+from orbfuse._api._arguments import checked
 from orbfuse._api._files import (
     PathLike,
-    Paths,
     load_environment,
     load_inputs,
     load_messages,
@@ -17,6 +19,7 @@ from orbfuse._api._files import (
     load_settings,
 )
 from orbfuse._api._folder import write_folder
+from orbfuse._values import Config, Data, Document, File, files_of, only
 from orbfuse_ccsds import MessageError, OrbfuseError, Problem, Tdm, write
 from orbfuse_fusion.earth.earth import Earth
 from orbfuse_fusion.exchange.file_names import file_stems
@@ -25,7 +28,6 @@ from orbfuse_fusion.exchange.provenance import Marks, with_marks
 from orbfuse_fusion.jobs import detect as job
 from orbfuse_fusion.jobs.iod import NO_PRIOR_REASONS
 from orbfuse_fusion.jobs.per_beam import detect_in_tdm
-from orbfuse_fusion.jobs.settings import Settings
 from orbfuse_fusion.planning.stations import station_named
 from orbfuse_fusion.radar.beams import Spectrograms
 from orbfuse_fusion.radar.recording import KEYS, read_recording
@@ -34,40 +36,43 @@ from orbfuse_fusion.toml_file import nearest
 _ARRAY_FILES = (b"PK\x03\x04", b"\x89HDF")
 
 
+@checked
 def detect(
-    recording: PathLike,
+    recording: object,
     *,
-    sensors: PathLike,
-    ranging: Paths = None,
+    sensors: Data,
+    ranging: Data = None,
     object_id: str | None = None,
     out: PathLike | None = None,
-    config: PathLike | Settings | None = None,
+    config: Config = None,
 ) -> dict[str, Any]:
     """Find the echoes in a radar's recording, and return what ``--json`` prints.
 
     Args:
-        recording: An NPZ or HDF5 file of spectrograms, or a TDM with a segment for each beam.
+        recording: Spectrograms as NPZ, HDF5 or a mapping of arrays; or a TDM with a segment a beam.
         ranging: TDM files of the ranging channel.
         object_id: What to call the strongest echo.
         out: A folder for ``echoes.tdm``, ``echoes.csv`` and the plots.
     """
     if object_id is not None and not (object_id.isprintable() and object_id.strip()):
         raise OrbfuseError("OBJECT_INVALID", "The object's name is not plain text", "Give another")
-    path, settings, warnings = Path(recording), load_settings(config), list[Problem]()
+    arrays = recording if isinstance(recording, Mapping) else None
+    path = only(files_of(recording if arrays is None else b"", "recording"), "recording")
+    settings, warnings = load_settings(config), list[Problem]()
     sites, environment = load_sensors(sensors, warnings), load_environment(settings)
-    table, sources = None, [path.name]
+    table, sources = None, [Path(path.name).name]
     if ranging:
         inputs = load_inputs(ranging, sensors=sensors, config=settings, need_priors=False)[0]
         warnings += [
             w for w in inputs.warnings if w not in warnings and w.reason not in NO_PRIOR_REASONS
         ]
         table, sources = inputs.unmatched, sources + [Path(name).name for name in inputs.sources]
-    if tdms := _tracking_in(path, warnings):
+    if tdms := _tracking_in(path, warnings) if arrays is None else []:
         echoes = detect_in_tdm(
             tdms, sites, table, settings, environment, label=object_id, warnings=warnings
         )
     else:
-        data = read_recording(_read_arrays(path, warnings), str(path))
+        data = read_recording(_arrays(path, arrays, warnings), str(path))
         station = station_named(sites, data.receiver)
         echoes = job.detect(
             data, station, table, settings.detect, label=object_id, warnings=warnings
@@ -103,9 +108,9 @@ def _files(echoes: job.Echoes, earth: Earth, sources: list[str], marks: Marks) -
     return files
 
 
-def _tracking_in(path: Path, warnings: list[Problem]) -> list[Tdm]:
+def _tracking_in(path: File, warnings: list[Problem]) -> list[Tdm]:
     """Return a file's TDMs; none if it holds arrays, or nothing that can be read."""
-    with path.open("rb") as file:
+    with _opened(path) as file:
         if file.read(4) in _ARRAY_FILES:
             return []
     try:
@@ -116,22 +121,24 @@ def _tracking_in(path: Path, warnings: list[Problem]) -> list[Tdm]:
         return []
 
 
-def _read_arrays(path: Path, warnings: list[Problem]) -> dict[str, Any]:
-    """Return a file's arrays by name. In HDF5 they are datasets or attributes of the root."""
-    with path.open("rb") as file:
+def _opened(file: File) -> BinaryIO:
+    return io.BytesIO(file.data) if isinstance(file, Document) else file.open("rb")
+
+
+def _read_arrays(path: File) -> tuple[list[str], dict[str, Any]]:
+    """Return all a file's names, and its known arrays: in HDF5, the root's or its attributes."""
+    with _opened(path) as file:
         is_archive = file.read(2) == b"PK"
+    source = path if isinstance(path, Path) else _opened(path)
     try:
         if is_archive:
-            with np.load(path, allow_pickle=False) as archive:
-                names = list(archive)
-                arrays = {name: archive[name] for name in KEYS if name in archive}
-        else:
-            import h5py
+            with np.load(source, allow_pickle=False) as archive:
+                return list(archive), {name: archive[name] for name in KEYS if name in archive}
+        import h5py
 
-            with h5py.File(path, "r") as root:
-                names = [*root, *root.attrs]
-                arrays = {name: root.attrs[name] for name in KEYS if name in root.attrs}
-                arrays |= {name: root[name][()] for name in KEYS if name in root}
+        with h5py.File(source, "r") as root:
+            arrays = {name: root.attrs[name] for name in KEYS if name in root.attrs}
+            return [*root, *root.attrs], arrays | {n: root[n][()] for n in KEYS if n in root}
     except (OSError, ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
         cause = "The file is not a whole NPZ or HDF5 file of plain arrays"
         raise MessageError(
@@ -140,6 +147,14 @@ def _read_arrays(path: Path, warnings: list[Problem]) -> dict[str, Any]:
     except MemoryError:
         cause = "The recording does not fit in memory"
         raise MessageError("FILE_TOO_LARGE", cause, "Cut it into shorter ones", str(path)) from None
+
+
+def _arrays(path: File, given: Mapping[str, Any] | None, warnings: list[Problem]) -> dict[str, Any]:
+    """Return a recording's arrays by name, and warn of the names that look misspelt."""
+    if given is None:
+        names, arrays = _read_arrays(path)
+    else:
+        names, arrays = [*map(str, given)], {n: np.asarray(given[n]) for n in KEYS if n in given}
     for name in names:
         if name not in KEYS and (meant := nearest(name, [k for k in KEYS if k not in arrays])):
             cause, remedy = f"{name} is not used", f"Call it {meant}, if that is meant"

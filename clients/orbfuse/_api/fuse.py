@@ -2,24 +2,26 @@
 
 from concurrent.futures import Executor
 
-from orbfuse._api._files import PathLike, Paths, load_inputs
-from orbfuse._api._result import Result, writer
+from orbfuse._api._arguments import checked
+from orbfuse._api._files import PathLike, load_inputs
+from orbfuse._api._result import Result, with_reuse_noted, writer
+from orbfuse._values import Config, Data
 from orbfuse_fusion.estimation.problem.settings import Method
 from orbfuse_fusion.jobs import fuse as job
 from orbfuse_fusion.jobs.parallel import Progress
-from orbfuse_fusion.jobs.settings import Settings
 
 
+@checked
 def fuse(
-    tracking: Paths,
+    tracking: Data,
     *,
-    prior: Paths = None,
-    sensors: PathLike | None = None,
-    reference: Paths = None,
-    holdout: Paths = None,
+    prior: Data = None,
+    sensors: Data = None,
+    reference: Data = None,
+    holdout: Data = None,
     method: Method | None = None,
-    config: PathLike | Settings | None = None,
-    space_weather: PathLike | None = None,
+    config: Config = None,
+    space_weather: Data = None,
     sensor_id: str = "",
     object_id: str = "",
     stream_to: PathLike | None = None,
@@ -29,7 +31,7 @@ def fuse(
     """Estimate orbits with covariance, calibrate the sensors, and judge which to trust.
 
     Args:
-        tracking: Files or folders of measurements; or of ephemerides to fit orbits to.
+        tracking: Measurements; or ephemerides to fit orbits to.
         prior: The orbits known beforehand.
         sensors: The sensors file, needed for measurements.
         reference: Precise ephemerides, against which the sensors are calibrated.
@@ -59,11 +61,11 @@ def fuse(
     )
 
     result = job.fuse(
-        inputs,
+        with_reuse_noted(inputs, prior, sensors),
         settings,
         method=method,
         executor=executor,
         progress=progress,
         write=writer(stream_to),
     )
-    return Result(result, inputs.campaign.environment.earth)
+    return Result(result, inputs.campaign.environment, settings, stream_to)

@@ -2,36 +2,45 @@
 
 import dataclasses
 import json
+import tempfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from orbfuse._api._files import PathLike, Paths, load_environment, load_messages, load_settings
+from orbfuse._api._arguments import checked
+from orbfuse._api._files import (
+    PathLike,
+    beside,
+    load_environment,
+    load_messages,
+    load_settings,
+    load_toml,
+)
 from orbfuse._api._folder import write_folder
 from orbfuse._api._visibilities import read_visibilities, tracked_file, visibility_file
+from orbfuse._values import Config, Data, Document, File, files_of, only
 from orbfuse_ccsds import OrbfuseError, Problem
-from orbfuse_ccsds.text import read_limited
 from orbfuse_fusion.dynamics.sgp4 import Sgp4Trajectory
 from orbfuse_fusion.exchange.catalogue import Catalogue
 from orbfuse_fusion.exchange.directions import angles_of
 from orbfuse_fusion.exchange.orbit_messages import to_tle
 from orbfuse_fusion.exchange.orbits import blaming
 from orbfuse_fusion.interferometry.simulator import Observation, displaced, observe
-from orbfuse_fusion.interferometry.visibilities import Focus
+from orbfuse_fusion.interferometry.visibilities import Focus, Visibilities
 from orbfuse_fusion.jobs import interferometry as job
 from orbfuse_fusion.jobs.settings import Settings
-from orbfuse_fusion.toml_file import parse_toml
 
 
+@checked
 def interferometry(
-    visibilities: PathLike,
+    visibilities: Data,
     *,
-    orbit: Paths,
+    orbit: Data,
     object_id: str | None = None,
     out: PathLike | None = None,
-    config: PathLike | Settings | None = None,
-    space_weather: PathLike | None = None,
+    config: Config = None,
+    space_weather: Data = None,
 ) -> dict[str, Any]:
     """Measure an object's directions with a radio array, and return what ``--json`` prints.
 
@@ -41,11 +50,15 @@ def interferometry(
         object_id: Which of several objects was observed, if the phase centre's name does not say.
         out: A folder for ``directions.tdm``, ``sensors.csv``, the table and the plot.
     """
-    path, settings = visibility_file(Path(visibilities)), load_settings(config)
+    given, settings = (
+        only(files_of(visibilities, "visibilities"), "visibilities"),
+        load_settings(config),
+    )
+    path = given if isinstance(given, Document) else visibility_file(given)
     warnings, environment = list[Problem](), load_environment(settings, space_weather)
     orbits = load_messages(orbit, warnings)
     with blaming(str(path), None):
-        data = read_visibilities(path, settings.interferometry)
+        data = _read(path, settings)
         located = job.interferometry(
             data, orbits, settings, environment, label=object_id, warnings=warnings
         )
@@ -53,7 +66,7 @@ def interferometry(
         from orbfuse_fusion.report.interferometry_plot import spectrum_plot
 
         sources = ", ".join(dict.fromkeys(Path(message.source).name for message in orbits))
-        comments = [f"Measured in {path.name}, around {sources}"]
+        comments = [f"Measured in {Path(path.name).name}, around {sources}"]
         if changed := settings.changed():
             comments.append(f"Settings: {json.dumps(changed)}")
         files = job.located_files(located, environment.earth, comments)
@@ -63,8 +76,9 @@ def interferometry(
     return job.summarise_located(located)
 
 
+@checked
 def synthetic_visibilities(
-    scenario: PathLike, *, out: PathLike, seed: int | None = None
+    scenario: Config, *, out: PathLike, seed: int | None = None
 ) -> dict[str, Any]:
     """Write the visibilities of a pass, its prior and its truth; return what ``--json`` prints.
 
@@ -73,10 +87,9 @@ def synthetic_visibilities(
     """
     if seed is not None and seed < 0:
         raise OrbfuseError("SEED_INVALID", f"The seed {seed} is negative", "Give 0 or more")
-    path, warnings = Path(scenario), list[Problem]()
-    plan = parse_toml(read_limited(path), str(path), Observation)
+    (plan, path), warnings = load_toml(scenario, "scenario", Observation), list[Problem]()
     seed, earth = plan.seed if seed is None else seed, load_environment(Settings()).earth
-    catalogue = Catalogue(load_messages(path.parent / plan.orbit, warnings), {}, earth)
+    catalogue = Catalogue(load_messages(beside(path, plan.orbit), warnings), {}, earth)
     random = np.random.default_rng(seed)
     with blaming(str(path), None):
         truth = catalogue.prior(catalogue.ids[0]) if len(catalogue.ids) == 1 else None
@@ -101,3 +114,17 @@ def synthetic_visibilities(
         "files": list(files),
         "warnings": [str(warning) for warning in (*warnings, *catalogue.warnings)],
     }
+
+
+def _read(file: File, settings: Settings) -> Visibilities:
+    """Read visibilities. pyuvdata takes only a path, so those in memory are put in a file."""
+    if isinstance(file, Path):
+        return read_visibilities(file, settings.interferometry)
+    with tempfile.TemporaryDirectory(prefix="orbfuse-") as folder:
+        path = Path(folder, "visibilities")
+        path.write_bytes(file.data)
+        try:
+            return read_visibilities(visibility_file(path), settings.interferometry)
+        except OrbfuseError as error:
+            fault = error.problem
+            raise type(error)(fault.reason, fault.cause, fault.remedy, file.name) from None

@@ -1,24 +1,25 @@
 """``orbfuse.iod``."""
 
 from concurrent.futures import Executor
-from typing import get_args
 
-from orbfuse._api._files import PathLike, Paths, load_inputs
+from orbfuse._api._arguments import checked
+from orbfuse._api._files import load_inputs
 from orbfuse._api._result import Result
+from orbfuse._values import Config, Data
 from orbfuse_ccsds import OrbfuseError
 from orbfuse_fusion.estimation.initial.guesses import Method
 from orbfuse_fusion.jobs import iod as job
 from orbfuse_fusion.jobs.parallel import Progress
-from orbfuse_fusion.jobs.settings import Settings
 
 
+@checked
 def iod(
-    tracking: Paths,
+    tracking: Data,
     *,
-    sensors: PathLike,
+    sensors: Data,
     method: Method = "auto",
-    config: PathLike | Settings | None = None,
-    space_weather: PathLike | None = None,
+    config: Config = None,
+    space_weather: Data = None,
     sensor_id: str = "",
     object_id: str = "",
     executor: Executor | None = None,
@@ -27,7 +28,7 @@ def iod(
     """Find an orbit with a covariance for each tracked object, without any prior.
 
     Args:
-        tracking: Files or folders of measurements. Those of one label are taken for one object.
+        tracking: Measurements. Those of one label are taken for one object.
         sensors: The sensors file.
         method: The first guess: ``gauss``, ``gooding``, ``range``, or with ``auto`` all of them.
         config: A settings file.
@@ -36,9 +37,6 @@ def iod(
         executor: Where the objects are fitted; by default, on as many local cores as pays.
         progress: Called with the number of objects done and their total.
     """
-    if method not in get_args(Method):
-        remedy = f"Use one of {', '.join(get_args(Method))}"
-        raise OrbfuseError("METHOD_UNKNOWN", f"There is no method {method!r}", remedy)
     inputs, settings = load_inputs(
         tracking,
         sensors=sensors,
@@ -52,4 +50,4 @@ def iod(
         cause = "The tracking holds orbits, and no measurements"
         raise OrbfuseError("NOTHING_TO_FIT", cause, "Give TDM or IOD files")
     result = job.iod(inputs, settings, method=method, executor=executor, progress=progress)
-    return Result(result, inputs.campaign.environment.earth)
+    return Result(result, inputs.campaign.environment, settings)

@@ -1,49 +1,48 @@
 """``orbfuse.lightcurve`` and ``orbfuse.synthetic_curve``."""
 
 import json
-import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from orbfuse._api._arguments import checked, tai_ns_of
 from orbfuse._api._files import (
     PathLike,
-    Paths,
     load_environment,
     load_messages,
     load_sensors,
     load_settings,
+    load_toml,
 )
 from orbfuse._api._folder import write_folder
+from orbfuse._times import Time
+from orbfuse._values import Config, Data, content, files_of, within_folders
 from orbfuse_ccsds import Message, OrbfuseError, Problem, write
-from orbfuse_ccsds.files import list_files
-from orbfuse_ccsds.text import decode, read_limited
+from orbfuse_ccsds.text import decode
 from orbfuse_ccsds.workbook import is_workbook
-from orbfuse_fusion.earth.time import parse_utc
 from orbfuse_fusion.exchange.catalogue import Catalogue
 from orbfuse_fusion.exchange.file_names import file_stems
 from orbfuse_fusion.jobs import lightcurve as job
-from orbfuse_fusion.jobs.settings import Settings
 from orbfuse_fusion.measurements.sensors import Sensor
 from orbfuse_fusion.photometry.shape import Model
 from orbfuse_fusion.photometry.tables import is_brightness_table, table_as_tdm
-from orbfuse_fusion.toml_file import parse_toml
 
 _MOST_SAMPLES = 200_000
 
 
+@checked
 def lightcurve(
-    tracking: Paths,
+    tracking: Data,
     *,
-    orbit: Paths,
-    sensors: PathLike,
-    shape: PathLike | None = None,
+    orbit: Data,
+    sensors: Data,
+    shape: Config = None,
     sensor_id: str | None = None,
     out: PathLike | None = None,
-    config: PathLike | Settings | None = None,
-    space_weather: PathLike | None = None,
+    config: Config = None,
+    space_weather: Data = None,
 ) -> dict[str, Any]:
     """Tell stable from tumbling and find the period of each pass; return what ``--json`` prints.
 
@@ -67,12 +66,13 @@ def lightcurve(
     return summary
 
 
+@checked
 def synthetic_curve(
-    model: PathLike,
+    model: Config,
     *,
-    orbit: Paths,
-    sensors: PathLike,
-    start: str,
+    orbit: Data,
+    sensors: Data,
+    start: Time,
     seconds: float,
     out: PathLike,
     step_s: float = 1.0,
@@ -80,8 +80,8 @@ def synthetic_curve(
     seed: int = 0,
     object_id: str | None = None,
     sensor_id: str | None = None,
-    config: PathLike | Settings | None = None,
-    space_weather: PathLike | None = None,
+    config: Config = None,
+    space_weather: Data = None,
 ) -> dict[str, Any]:
     """Write a shape's magnitudes as ``synthetic.tdm``; return what ``--json`` prints.
 
@@ -102,7 +102,7 @@ def synthetic_curve(
     name = _one_of(catalogue.ids, object_id and (catalogue.find(object_id) or object_id), "object")
     site = sites[_one_of(list(sites), sensor_id, "sensor")]
     steps_ns = np.rint(np.arange(int(seconds / step_s + 1e-9) + 1) * step_s * 1e9)
-    tags_ns = parse_utc(start) + steps_ns.astype(np.int64)
+    tags_ns = tai_ns_of(start) + steps_ns.astype(np.int64)
     tdm = job.synthetic_tdm(
         load_model(model),
         catalogue,
@@ -127,30 +127,29 @@ def synthetic_curve(
 
 
 def _tracking(
-    paths: Paths, sites: Sequence[Sensor], sensor_id: str | None, warnings: list[Problem]
+    given: Data, sites: Sequence[Sensor], sensor_id: str | None, warnings: list[Problem]
 ) -> list[Message]:
     """Read messages and tables of brightness."""
-    named = [Path(p) for p in ([paths] if isinstance(paths, str | os.PathLike) else paths or ())]
+    named = files_of(given, "tracking")
     messages, doubts, tables = list[Message](), list[Problem](), set()
-    for path in list_files(named):
-        with path.open("rb") as file:
-            start = file.read(2000)
-        head = start.replace(b"\0", b"").decode(errors="replace")
-        if start.startswith(b"PK") and is_workbook(data := read_limited(path)):
-            head = decode(data, str(path))[0][:2000]
+    for file in within_folders(named):
+        data = content(file)
+        head = data[:2000].replace(b"\0", b"").decode(errors="replace")
+        if is_workbook(data):
+            head = decode(data, str(file))[0][:2000]
         if is_brightness_table(head):
-            text, more = decode(read_limited(path), str(path))
-            messages.append(table_as_tdm(text, str(path), sites, sensor_id))
+            text, more = decode(data, str(file))
+            messages.append(table_as_tdm(text, str(file), sites, sensor_id))
             warnings += more
-            tables.add(str(path))
-    messages += load_messages([path for path in named if str(path) not in tables], doubts)
+            tables.add(str(file))
+    messages += load_messages([file for file in named if str(file) not in tables], doubts)
     warnings += [doubt for doubt in doubts if doubt.source not in tables]
     return messages
 
 
-def load_model(path: PathLike) -> Model:
-    """Read a shape's file."""
-    return parse_toml(read_limited(path), str(path), Model)
+def load_model(shape: Config) -> Model:
+    """Read a shape."""
+    return load_toml(shape, "shape", Model)[0]
 
 
 def _one_of(names: list[str], wanted: str | None, what: str) -> str:

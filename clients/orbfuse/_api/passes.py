@@ -5,17 +5,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from orbfuse._api._arguments import checked, tai_ns_of
 from orbfuse._api._files import (
     PathLike,
-    Paths,
     load_environment,
     load_messages,
     load_sensors,
     load_settings,
 )
 from orbfuse._api._folder import write_folder
+from orbfuse._times import Time
+from orbfuse._values import Config, Data
 from orbfuse_ccsds import Problem
-from orbfuse_fusion.earth.time import parse_utc
 from orbfuse_fusion.exchange.file_names import file_stems
 from orbfuse_fusion.jobs import pass_tables as tables
 from orbfuse_fusion.jobs.parallel import Progress
@@ -40,19 +41,20 @@ class Passes:
     warnings: tuple[Problem, ...]
 
 
+@checked
 def passes(
-    catalogue: Paths,
+    catalogue: Data,
     *,
-    sensors: PathLike,
-    start: str,
+    sensors: Data,
+    start: Time,
     hours: float = 24.0,
     min_elevation_deg: float | None = None,
     objects: Sequence[str] = (),
     schedule: bool = False,
     favour_uncertain: bool = False,
     out: PathLike | None = None,
-    config: PathLike | Settings | None = None,
-    space_weather: PathLike | None = None,
+    config: Config = None,
+    space_weather: Data = None,
     progress: Progress | None = None,
 ) -> Passes:
     """Find when each sensor can observe each object of a catalogue.
@@ -99,18 +101,18 @@ def passes(
 
 
 def load_plan(
-    catalogue: Paths,
-    sensors: PathLike,
-    start: str,
+    catalogue: Data,
+    sensors: Data,
+    start: Time,
     hours: float,
     min_elevation_deg: float | None,
     objects: Sequence[str],
     settings: Settings,
-    space_weather: PathLike | None,
+    space_weather: Data,
     progress: Progress | None,
 ) -> Plan:
     """Read the files and search them."""
-    start_tai_ns, warnings = parse_utc(start), list[Problem]()
+    start_tai_ns, warnings = tai_ns_of(start), list[Problem]()
     sites = load_sensors(sensors, warnings)
     return find_passes(
         load_messages(catalogue, warnings),

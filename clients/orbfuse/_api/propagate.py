@@ -1,22 +1,28 @@
 """Turning an orbit into an ephemeris."""
 
-from orbfuse._api._files import PathLike, Paths, load_environment, load_messages, load_settings
+from orbfuse._api._arguments import checked, tai_ns_of
+from orbfuse._api._files import (
+    load_environment,
+    load_messages,
+    load_settings,
+)
+from orbfuse._times import Time
+from orbfuse._values import Config, Data
 from orbfuse_ccsds import Problem
-from orbfuse_fusion.earth.time import parse_utc
 from orbfuse_fusion.jobs import propagate as job
-from orbfuse_fusion.jobs.settings import Settings
 
 
+@checked
 def propagate(
-    orbit: Paths,
+    orbit: Data,
     *,
     hours: float,
     step_s: float = 60.0,
     frame: str = "EME2000",
-    start: str | None = None,
+    start: Time = None,
     object_id: str | None = None,
-    config: PathLike | Settings | None = None,
-    space_weather: PathLike | None = None,
+    config: Config = None,
+    space_weather: Data = None,
 ) -> job.Propagation:
     """Tabulate an orbit: a TLE or OMM by SGP4, an OPM numerically, an ephemeris by interpolation.
 
@@ -37,7 +43,7 @@ def propagate(
         hours=hours,
         step_s=step_s,
         frame=frame,
-        start_tai_ns=None if start is None else parse_utc(start),
+        start_tai_ns=None if start is None else tai_ns_of(start),
         label=object_id,
         warnings=warnings,
     )

@@ -1,36 +1,41 @@
 """``orbfuse.reentry``."""
 
 import json
-import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from orbfuse._api._files import PathLike, Paths, load_environment, load_messages, load_settings
+from orbfuse._api._arguments import checked, tai_ns_of
+from orbfuse._api._files import (
+    PathLike,
+    load_environment,
+    load_messages,
+    load_settings,
+)
 from orbfuse._api._folder import write_folder
 from orbfuse._api.lightcurve import load_model
+from orbfuse._times import Time
+from orbfuse._values import Config, Data, content, files_of, only
 from orbfuse_ccsds import Problem, write
-from orbfuse_ccsds.text import decode, read_limited
-from orbfuse_fusion.earth.time import parse_utc
+from orbfuse_ccsds.text import decode
 from orbfuse_fusion.exchange.file_names import file_stems
 from orbfuse_fusion.jobs import reentry as job
 from orbfuse_fusion.jobs.attitude import Verdicts, read_verdicts
 from orbfuse_fusion.jobs.pass_tables import as_csv, utc_texts
-from orbfuse_fusion.jobs.settings import Settings
 
 
+@checked
 def reentry(
-    orbits: Paths,
+    orbits: Data,
     *,
-    until: str | None = None,
+    until: Time = None,
     object_id: str | None = None,
-    shape: PathLike | None = None,
-    lightcurve: PathLike | Mapping[str, Any] | Sequence[PathLike | Mapping[str, Any]] = (),
+    shape: Config = None,
+    lightcurve: object = (),
     out: PathLike | None = None,
-    config: PathLike | Settings | None = None,
-    space_weather: PathLike | None = None,
+    config: Config = None,
+    space_weather: Data = None,
 ) -> job.Reentry:
     """Predict when an object re-enters, from its TLE history or its fused orbit.
 
@@ -45,8 +50,8 @@ def reentry(
         The ``summary``, the ``rdm`` and the ``warnings``.
     """
     warnings: list[Problem] = []
-    settings, until_tai_ns = load_settings(config), None if until is None else parse_utc(until)
-    curves = [lightcurve] if isinstance(lightcurve, str | os.PathLike | Mapping) else lightcurve
+    settings, until_tai_ns = load_settings(config), None if until is None else tai_ns_of(until)
+    curves = lightcurve if isinstance(lightcurve, list | tuple | Iterator) else [lightcurve]
     result = job.reentry(
         load_messages(orbits, warnings),
         settings,
@@ -62,11 +67,13 @@ def reentry(
     return result
 
 
-def _verdicts(given: PathLike | Mapping[str, Any]) -> Verdicts:
+def _verdicts(given: Data) -> Verdicts:
     if isinstance(given, Mapping):
         return read_verdicts(given, "")
-    path = Path(given) / "lightcurve.json" if Path(given).is_dir() else Path(given)
-    return read_verdicts(decode(read_limited(path), str(path))[0].encode(), str(path))
+    file = only(files_of(given, "lightcurve"), "lightcurve")
+    if isinstance(file, Path) and file.is_dir():
+        file /= "lightcurve.json"
+    return read_verdicts(decode(content(file), str(file))[0].encode(), str(file))
 
 
 def _files(result: job.Reentry) -> dict[str, str]:

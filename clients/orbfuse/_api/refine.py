@@ -1,18 +1,18 @@
 """``orbfuse.refine``."""
 
 import dataclasses
-from collections.abc import Iterator
 from concurrent.futures import Executor
 
+from orbfuse._api._arguments import checked
 from orbfuse._api._files import (
     PathLike,
-    Paths,
     load_environment,
     load_inputs,
     load_messages,
     load_settings,
 )
-from orbfuse._api._result import Result, writer
+from orbfuse._api._result import Result, with_reuse_noted, writer
+from orbfuse._values import Config, Data
 from orbfuse_ccsds import Opm, Problem
 from orbfuse_fusion.jobs import refine as job
 from orbfuse_fusion.jobs.inputs import JobInputs, assemble
@@ -20,15 +20,16 @@ from orbfuse_fusion.jobs.parallel import Progress
 from orbfuse_fusion.jobs.settings import Settings
 
 
+@checked
 def refine(
-    tracking: Paths,
+    tracking: Data,
     *,
-    prior: Paths = None,
-    sensors: PathLike | None = None,
-    holdout: Paths = None,
-    reference: Paths = None,
-    config: PathLike | Settings | None = None,
-    space_weather: PathLike | None = None,
+    prior: Data = None,
+    sensors: Data = None,
+    holdout: Data = None,
+    reference: Data = None,
+    config: Config = None,
+    space_weather: Data = None,
     sensor_id: str = "",
     object_id: str = "",
     stream_to: PathLike | None = None,
@@ -38,7 +39,7 @@ def refine(
     """Fit a new TLE for each object, by weighted least squares on its SGP4 elements.
 
     Args:
-        tracking: Files or folders of measurements; or of ephemerides or OPMs to make TLEs from.
+        tracking: Measurements; or ephemerides or OPMs to make TLEs from.
         prior: The orbits known beforehand. An ephemeris or an OPM as ``tracking`` needs none.
         sensors: The sensors file, needed for measurements.
         holdout: Measurements that judge the prior and the result, and never enter the fit.
@@ -54,8 +55,6 @@ def refine(
         progress: Called with the number of objects done and their total.
     """
     settings, inputs = load_settings(config), None
-    if isinstance(tracking, Iterator):
-        tracking = list(tracking)
     if not (prior or sensors or holdout or reference):
         inputs = _states_alone(tracking, settings, space_weather)
     if inputs is None:
@@ -70,18 +69,17 @@ def refine(
             sensor_id=sensor_id,
             object_id=object_id,
         )
+    inputs = with_reuse_noted(inputs, prior, sensors)
     result = job.refine(
         inputs, settings, executor=executor, progress=progress, write=writer(stream_to)
     )
-    return Result(result, inputs.campaign.environment.earth)
+    return Result(result, inputs.campaign.environment, settings, stream_to)
 
 
-def _states_alone(
-    paths: Paths, settings: Settings, space_weather: PathLike | None
-) -> JobInputs | None:
+def _states_alone(given: Data, settings: Settings, space_weather: Data) -> JobInputs | None:
     """Return inputs that hold nothing but priors, if the files are all OPMs."""
     warnings: list[Problem] = []
-    messages = load_messages(paths, warnings)
+    messages = load_messages(given, warnings, role="ephemeris")
     if not messages or not all(isinstance(message, Opm) for message in messages):
         return None
     inputs = assemble(

@@ -3,20 +3,23 @@
 from pathlib import Path
 from typing import Any
 
-from orbfuse._api._files import PathLike, Paths, load_inputs
+from orbfuse._api._arguments import checked
+from orbfuse._api._files import PathLike, load_inputs
 from orbfuse._api._result import write_whole
+from orbfuse._values import Config, Data
 from orbfuse_fusion.jobs import residuals as job
 from orbfuse_fusion.jobs.products import residuals_csv
 
 
+@checked
 def residuals(
-    tracking: Paths,
+    tracking: Data,
     *,
-    orbit: Paths,
-    sensors: PathLike | None,
+    orbit: Data,
+    sensors: Data,
     output: PathLike | None = None,
-    config: PathLike | None = None,
-    space_weather: PathLike | None = None,
+    config: Config = None,
+    space_weather: Data = None,
     sensor_id: str = "",
     object_id: str = "",
 ) -> dict[str, Any]:

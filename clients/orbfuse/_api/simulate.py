@@ -8,61 +8,60 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from orbfuse._api._files import PathLike, load_messages
+from orbfuse._api._arguments import checked
+from orbfuse._api._files import PathLike, beside, load_environment, load_messages, load_toml
 from orbfuse._api._folder import write_folder
+from orbfuse._values import Config, Data
 from orbfuse_ccsds import OrbfuseError, Problem
-from orbfuse_ccsds.text import read_limited
-from orbfuse_fusion.dynamics.environment import load_environment
+from orbfuse_fusion.jobs.settings import Settings
 from orbfuse_fusion.jobs.simulated_files import describe, simulated_files
 from orbfuse_fusion.simulation import simulate as simulation
 from orbfuse_fusion.simulation.scenario import Scenario
-from orbfuse_fusion.toml_file import parse_toml
 
 
+@checked
 def simulate(
-    scenario: PathLike,
+    scenario: Config,
     *,
     out: PathLike,
     seed: int | None = None,
-    space_weather: PathLike | None = None,
+    space_weather: Data = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> dict[str, Any]:
     """Write a scenario's tracking, priors, references and truth, and return what was simulated.
 
     Args:
-        scenario: A TOML file.
+        scenario: TOML, or a mapping of the same tables.
         out: The folder. Only the untouched files of an earlier simulation are replaced.
         seed: In place of the scenario's.
         space_weather: A file in CelesTrak's CSV format, for drag.
         progress: Is told how many objects are done, and of about how many.
     """
-    run = run_scenario(Path(scenario), seed, space_weather, progress)
+    run = run_scenario(scenario, seed, space_weather, progress)
     write_folder(Path(out), "simulate", dict(simulated_files(run)))
     return describe(run)
 
 
 def run_scenario(
-    path: Path,
+    given: Config,
     seed: int | None = None,
-    space_weather: PathLike | None = None,
+    space_weather: Data = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> simulation.Simulation:
     """Read a scenario and the files that it names, and run it in memory."""
     if seed is not None and seed < 0:
         raise OrbfuseError("SEED_INVALID", f"The seed {seed} is negative", "Give 0 or more")
-    scenario, warnings = parse_toml(read_limited(path), str(path), Scenario), list[Problem]()
+    (scenario, path), warnings = load_toml(given, "scenario", Scenario), list[Problem]()
     # The settings that name these tables are written to another folder.
     tables = {
-        name: (path.parent / file).resolve()
+        name: beside(path, file).resolve()
         for name in ("gravity_file", "earth_orientation_file")
         if (file := getattr(scenario.forces, name))
     }
-    environment = load_environment(
-        scenario.forces.model_copy(update=tables),
-        None if space_weather is None else Path(space_weather),
-    )
+    forces = scenario.forces.model_copy(update=tables)
+    environment = load_environment(Settings(forces=forces), space_weather)
     names = dict.fromkeys(plan.tle_file for plan in scenario.objects if plan.tle_file)
-    files = {name: load_messages(path.parent / name, warnings) for name in names}
+    files = {name: load_messages(beside(path, name), warnings) for name in names}
     try:
         run = simulation.simulate(
             scenario, seed=seed, environment=environment, files=files, progress=progress

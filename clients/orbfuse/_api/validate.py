@@ -2,14 +2,13 @@
 
 import os
 import re
-from collections.abc import Iterable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING
 
+from orbfuse._api._arguments import checked
+from orbfuse._values import Data, File, content, files_of, within_folders
 from orbfuse_ccsds import Message, MessageError, Ocm, Oem, Problem, Tdm, read_bytes
-from orbfuse_ccsds.files import list_files
-from orbfuse_ccsds.text import decode, read_limited
+from orbfuse_ccsds.text import decode
 
 if TYPE_CHECKING:
     from orbfuse_ccsds.schemas import Schemas
@@ -43,8 +42,9 @@ class Validation:
         return not self.errors
 
 
+@checked
 def validate(
-    files: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
+    files: Data,
     *,
     strict: bool = False,
     xsd: str | os.PathLike[str] | None = None,
@@ -61,9 +61,9 @@ def validate(
 
         schemas = Schemas(xsd)
     verdicts = []
-    for given in [files] if isinstance(files, str | os.PathLike) else files:
+    for given in files_of(files, "files"):
         try:
-            paths = list_files([given])
+            paths = within_folders([given])
         except MessageError as error:
             verdicts.append(Validation(file=str(given), errors=(error.problem,)))
         else:
@@ -71,9 +71,9 @@ def validate(
     return verdicts
 
 
-def _judge(path: Path, strict: bool, schemas: "Schemas | None") -> Validation:
+def _judge(path: File, strict: bool, schemas: "Schemas | None") -> Validation:
     try:
-        data = read_limited(path)
+        data = content(path)
         try:
             reading = read_bytes(data, str(path))
         except MessageError as error:
@@ -99,7 +99,7 @@ def _judge(path: Path, strict: bool, schemas: "Schemas | None") -> Validation:
     )
 
 
-def _judge_other(data: bytes, path: Path, strict: bool) -> Validation | None:
+def _judge_other(data: bytes, path: File, strict: bool) -> Validation | None:
     """Return the verdict on settings, space weather or a sensors file; ``None`` if it is none."""
     from orbfuse_fusion.earth.space_weather import parse_space_weather
     from orbfuse_fusion.earth.space_weather_file import is_space_weather
@@ -107,7 +107,7 @@ def _judge_other(data: bytes, path: Path, strict: bool) -> Validation | None:
 
     source, warnings = str(path), list[Problem]()
     text, _ = decode(data, source)
-    if path.suffix.lower() == ".toml" or _SETTINGS.match(text[:100_000]):
+    if source.lower().endswith(".toml") or _SETTINGS.match(text[:100_000]):
         from orbfuse_fusion.jobs.settings import parse_settings
 
         kind, form, records = "settings", "toml", len(parse_settings(data, source).model_fields_set)

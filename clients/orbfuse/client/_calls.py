@@ -5,7 +5,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from orbfuse.client._connection import Connection, PathLike, ServiceError
+from orbfuse._values import Data, Document, Role, content, files_of, only
+from orbfuse.client._connection import Connection, ServiceError
 from orbfuse_api.v1 import (
     admin_pb2_grpc,
     correlation_pb2_grpc,
@@ -39,12 +40,18 @@ class Calls:
         self._sensors = sensors_pb2_grpc.SensorServiceStub(channel)
 
 
-def content_of(file: PathLike | bytes, name: str) -> tuple[bytes, str]:
-    """Return a file's bytes, and the name to store them under."""
-    if isinstance(file, bytes):
-        return file, name
-    path = Path(file)
-    return path.read_bytes(), name or os.fsencode(path.name).decode(errors="replace")
+def content_of(data: Data, name: str, role: Role = "prior") -> tuple[bytes, str]:
+    """Return the bytes of one file or value, and the name to store them under."""
+    files = files_of(data, "file", role)
+    if len(files) > 1 and all(isinstance(f, Document) and f.data[:6] == b"CCSDS_" for f in files):
+        return b"\n".join(map(content, files)), name  # Messages in KVN may follow one another.
+    file = only(files, "file")
+    own = (
+        ""
+        if file.name.startswith("<")
+        else os.fsencode(Path(file.name).name).decode(errors="replace")
+    )
+    return file.data if isinstance(file, Document) else file.read_bytes(), name or own
 
 
 def numbered(collection: str, name: str) -> str:

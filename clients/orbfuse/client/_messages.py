@@ -4,8 +4,9 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+from orbfuse._values import Data
 from orbfuse.client._calls import Calls, content_of, numbered
-from orbfuse.client._connection import STORE_OUTAGES, PathLike, ServiceError
+from orbfuse.client._connection import STORE_OUTAGES, ServiceError
 from orbfuse.client._stream import MeasurementStream
 from orbfuse_api.v1 import (
     jobs_pb2,
@@ -21,7 +22,7 @@ class MessageCalls(Calls):
 
     def push(
         self,
-        file: PathLike | bytes,
+        file: Data,
         *,
         reference: bool = False,
         file_name: str = "",
@@ -29,15 +30,15 @@ class MessageCalls(Calls):
         sensor_id: str = "",
         object_id: str = "",
     ) -> messages_pb2.PushMessageResponse:
-        """Store a file of tracking, priors or references. It is on disk when this returns.
+        """Store tracking, priors or references: a file or a value. It is on disk on return.
 
         Args:
             centre: For an administrator, the centre by whose names the file is read.
             sensor_id: For a table that has no such column, as is ``object_id``.
         """
-        content, name = content_of(file, file_name)
+        content, name = content_of(file, file_name, "ephemeris" if reference else "prior")
         fields: dict[str, Any] = {"file_name": name, "reference": reference, "centre": centre}
-        fields |= {"sensor_id": sensor_id, "object_id": object_id}
+        fields |= {"sensor_id": sensor_id, "object_id": str(object_id)}
         if len(content) <= _PIECE_BYTES:
             request = messages_pb2.PushMessageRequest(content=content, **fields)
             return self._link.call(self._messages.PushMessage, request)

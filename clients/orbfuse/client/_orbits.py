@@ -1,15 +1,21 @@
 """Published orbits and their residuals."""
 
+import json
 from collections.abc import Iterable, Iterator
 from datetime import datetime
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
+from orbfuse._times import Time, utc_text
 from orbfuse.client._calls import Calls, OnBreak, choice, given
+from orbfuse.client._connection import ServiceError
 from orbfuse_api.v1 import (
     common_pb2,
     orbits_pb2,
 )
-from orbfuse_ccsds.errors import OrbfuseError
+from orbfuse_ccsds.errors import OrbfuseError, Problem
+
+if TYPE_CHECKING:
+    from orbfuse._api.orbit import Orbit
 
 Format = Literal["tle", "omm", "opm", "oem", "ocm", "rdm"]
 Encoding = Literal["kvn", "xml", "json", "csv"]
@@ -24,8 +30,8 @@ class OrbitCalls(Calls):
         format: Format = "tle",
         *,
         encoding: Encoding = "kvn",
-        start: str = "",
-        stop: str = "",
+        start: Time = "",
+        stop: Time = "",
         step_s: float = 0.0,
         frame: str = "",
         version: int | None = None,
@@ -43,8 +49,8 @@ class OrbitCalls(Calls):
         format: Format = "tle",
         *,
         encoding: Encoding = "kvn",
-        start: str = "",
-        stop: str = "",
+        start: Time = "",
+        stop: Time = "",
         step_s: float = 0.0,
         frame: str = "",
         version: int | None = None,
@@ -55,13 +61,34 @@ class OrbitCalls(Calls):
             object=f"objects/{object_id}",
             format=choice(orbits_pb2.OrbitFormat, "ORBIT_FORMAT", format),
             encoding=choice(common_pb2.Encoding, "ENCODING", encoding),
-            start_epoch=start,
-            stop_epoch=stop,
+            start_epoch=utc_text(start),
+            stop_epoch=utc_text(stop),
             step_s=step_s,
             frame=frame,
             **_revision(version, as_of),
         )
         return self._link.call(self._orbits.ExportOrbit, request)
+
+    def load(
+        self, object_id: str | int, *, version: int | None = None, as_of: datetime | None = None
+    ) -> "Orbit":
+        """Return a version as an `orbfuse.Orbit`, which then needs the service no more."""
+        from orbfuse._api.orbit import fitted_orbit
+
+        first = self.export(str(object_id), "oem", version=version, as_of=as_of)
+        described, products = first.orbit, {"oem": first.content}
+        for kind in ("tle", "omm", "opm"):
+            try:
+                products[kind] = self.pull(described.object_id, kind, version=described.version)
+            except ServiceError as error:
+                if error.problem.reason != "PRODUCT_MISSING":
+                    raise
+        warnings = [
+            Problem(reason=w.reason, cause=w.cause, remedy=w.remedy) for w in first.warnings
+        ]
+        is_sgp4 = json.loads(described.summary_json or "{}").get("method") == "refine"
+        is_sgp4 |= any(warning.reason == "FROM_MEAN_ELEMENTS" for warning in warnings)
+        return fitted_orbit(products, f"<version {described.version}>", warnings, is_sgp4=is_sgp4)
 
     def catalogue(
         self, format: Literal["tle", "omm"] = "tle", *, encoding: Encoding = "kvn"

@@ -6,8 +6,8 @@ from typing import Any
 
 from google.protobuf.field_mask_pb2 import FieldMask
 
+from orbfuse._values import Data
 from orbfuse.client._calls import Calls, content_of, given
-from orbfuse.client._connection import PathLike
 from orbfuse_api.v1 import (
     sensors_pb2,
 )
@@ -17,10 +17,10 @@ class SensorCalls(Calls):
     """The methods of `Client` for sensors."""
 
     def import_sensors(
-        self, file: PathLike | bytes, *, centre: str = "", shared: bool | None = None
+        self, file: Data, *, centre: str = "", shared: bool | None = None
     ) -> sensors_pb2.ImportSensorsResponse:
         """Add or replace the sensors of a sensors file."""
-        content, name = content_of(file, "")
+        content, name = content_of(file, "", "sensors")
         request = sensors_pb2.ImportSensorsRequest(
             content=content, file_name=name, centre=centre, shared=shared
         )

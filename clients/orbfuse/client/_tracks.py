@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from orbfuse._times import Time, utc_text
 from orbfuse.client._calls import Calls, OnBreak, choice, numbered
 from orbfuse_api.v1 import (
     correlation_pb2,
@@ -71,8 +72,8 @@ class TrackCalls(Calls):
         *,
         sensor_id: str = "",
         object_id: str = "",
-        start: str = "",
-        stop: str = "",
+        start: Time = "",
+        stop: Time = "",
         calibrated: bool = False,
         state: str = "accepted",
     ) -> str:
@@ -81,8 +82,8 @@ class TrackCalls(Calls):
             state=choice(measurements_pb2.Track.State, "STATE", state),
             sensor_id=sensor_id,
             object_id=object_id,
-            start_epoch=start,
-            stop_epoch=stop,
+            start_epoch=utc_text(start),
+            stop_epoch=utc_text(stop),
             calibrated=calibrated,
         )
         return self._link.download(self._measurements.ExportMeasurements, request).decode()

@@ -47,6 +47,17 @@ def as_orbits(messages: Iterable[Message], warnings: list[ccsds.Problem]) -> lis
     return found
 
 
+def carrying(oem: Oem, opm: Opm) -> Oem:
+    """Return an ephemeris with the spacecraft and the manoeuvres of a state in its comments."""
+    if not (opm.spacecraft or opm.manoeuvres):
+        return oem
+    about = replace(opm.metadata, comments=(), object_name="SAME", object_id="SAME")
+    bare = replace(opm, header=ccsds.Header(), metadata=about, covariance=None)
+    comments = tuple(_CARRIED + line for line in ccsds.write(bare).text.splitlines() if line)
+    *others, last = oem.segments
+    return replace(oem, segments=(*others, replace(last, comments=(*last.comments, *comments))))
+
+
 def carried(segments: Sequence[OemSegment]) -> Opm | None:
     """Return the spacecraft and the manoeuvres of the last OCM that some segments came from."""
     for segment in reversed(segments):
@@ -71,12 +82,8 @@ def _orbits(ocm: Ocm, log: Log) -> list[Message]:
     opm = _first_state(ocm, first, log)
     if len(segments) == len(first.states) == 1:
         return [opm]
-    if opm.spacecraft or opm.manoeuvres:
-        about = replace(opm.metadata, comments=(), object_name="SAME", object_id="SAME")
-        bare = replace(opm, header=ccsds.Header(), metadata=about, covariance=None)
-        comments = tuple(_CARRIED + line for line in ccsds.write(bare).text.splitlines() if line)
-        segments[-1] = replace(segments[-1], comments=(*segments[-1].comments, *comments))
-    return [Oem(header=ocm.header, segments=tuple(segments), source=ocm.source, line=ocm.line)]
+    oem = Oem(header=ocm.header, segments=tuple(segments), source=ocm.source, line=ocm.line)
+    return [carrying(oem, opm)]
 
 
 def _left_out(why: str, block: OcmTrajectory | OcmCovariances, log: Log) -> None:

@@ -12,8 +12,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from orbfuse_ccsds import Message, OrbfuseError, write
-from orbfuse_fusion.arrays import Floats, Ints
+from orbfuse_ccsds import Epochs, Message, OrbfuseError, write
+from orbfuse_fusion.arrays import Ints
 from orbfuse_fusion.earth.earth import Earth
 from orbfuse_fusion.estimation.results import ObjectResult, Residuals
 from orbfuse_fusion.exchange.epochs import utc_epochs
@@ -96,14 +96,31 @@ def provenance(result: JobResult, object_id: str, rows: Ints | None) -> list[str
     return [*comments, f"Settings: {'; '.join(settings) or 'the defaults'}"]
 
 
+def residual_columns(residuals: Residuals, holdout: Residuals | None = None) -> dict[str, Any]:
+    """Return a row for each measurement, with ``Epochs`` for the times and NaN for no value."""
+    parts = [_columns(residuals, np.where(residuals.used, "used", "rejected"))]
+    if holdout is not None:
+        parts.append(_columns(holdout, np.full(len(holdout.used), "holdout")))
+    columns = dict(zip(_HEADINGS, map(np.concatenate, zip(*parts, strict=True)), strict=True))
+    return {**columns, "time_utc": utc_epochs(columns["time_utc"])}
+
+
 def residuals_csv(residuals: Residuals, holdout: Residuals | None = None) -> str:
-    """Return a row for each measurement. No cell is one that a spreadsheet would run."""
+    """Return `residual_columns` as CSV. No cell is one that a spreadsheet would run."""
+
+    def cells(column: Any) -> Iterable[object]:
+        if isinstance(column, Epochs):
+            return column.texts()
+        if column.dtype.kind == "f":
+            return [f"{value:.7g}" if math.isfinite(value) else "" for value in column.tolist()]
+        if column.dtype.kind == "i":
+            return [line or "" for line in column.tolist()]
+        return map(cache(as_text_cell), column.tolist())
+
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(_HEADINGS)
-    writer.writerows(_rows(residuals, np.where(residuals.used, "used", "rejected").tolist()))
-    if holdout is not None:
-        writer.writerows(_rows(holdout, ["holdout"] * len(holdout.used)))
+    writer.writerows(zip(*map(cells, residual_columns(residuals, holdout).values()), strict=True))
     return text.getvalue()
 
 
@@ -162,32 +179,25 @@ def _flat(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, 
             yield prefix + name, json.dumps(_bare(value) if name.endswith("_file") else value)
 
 
-def _rows(residuals: Residuals, statuses: list[str]) -> Iterator[tuple[object, ...]]:
+def _columns(residuals: Residuals, statuses: Any) -> tuple[Any, ...]:
     table = residuals.measurements
     size = _UNIT_SIZES[table.observable]
 
-    def names(texts: Iterable[str], numbers: Ints) -> list[str]:
-        cells = [as_text_cell(text) for text in texts]
-        return [cells[number] for number in numbers.tolist()]
-
-    def figures(values: Floats) -> list[str]:
-        return [
-            f"{value:.7g}" if math.isfinite(value) else "" for value in (values / size).tolist()
-        ]
+    def names(texts: Iterable[str], numbers: Ints) -> Any:
+        return np.array([*texts], dtype=object)[numbers]
 
     before, after = (
         np.where(table.components, r, np.nan) for r in (residuals.before, residuals.after)
     )
-    return zip(
-        utc_epochs(table.tai_ns).texts(),
+    return (
+        table.tai_ns,
         names(table.object_ids, table.object),
         names((sensor.id for sensor in table.sensors), table.sensor),
         names((observable.name.lower() for observable in Observable), table.observable),
-        statuses,
-        _UNITS[table.observable].tolist(),
-        *map(figures, (table.sigma, *before.T, *after.T)),
+        statuses.astype(object),
+        names(_UNITS.tolist(), table.observable),
+        *(values / size for values in (table.sigma, *before.T, *after.T)),
         names(table.sources, table.source),
-        [line or "" for line in table.line.tolist()],
-        [f"{sigma:.7g}" if sigma > 0 else "" for sigma in table.time_sigma_s.tolist()],
-        strict=True,
+        table.line.astype(np.int64),
+        np.where(table.time_sigma_s > 0, table.time_sigma_s, np.nan),
     )

@@ -66,7 +66,7 @@ def propagate(
     else:
         first, last = sorted((start_tai_ns, start_tai_ns + span_ns))
         prior = catalogue.prior(object_id, (first, last))
-    method, description, doubts = _method(prior, environment, first, last)
+    method, description, doubts = method_of(prior, environment, first, last)
     trajectory = prior_trajectory(prior, environment, first, last)
     # In a gap each side is carried to the middle, so that is where one gives way to the other.
     joins = [
@@ -122,7 +122,7 @@ def _check_request(hours: float, step_s: float, frame: str) -> None:
         raise OrbfuseError("TOO_MANY_STATES", cause, "Give a longer step or fewer hours")
 
 
-def chosen_object(catalogue: Catalogue, label: str | None) -> str:
+def chosen_object(catalogue: Catalogue, label: str | None, option: str = "--object") -> str:
     """Return the object that a label means, or the only one."""
     ids = catalogue.ids
     if not ids:
@@ -132,11 +132,11 @@ def chosen_object(catalogue: Catalogue, label: str | None) -> str:
     if found is None:
         listed = ", ".join(ids[:5]) + (f" and {len(ids) - 5} more" if len(ids) > 5 else "")
         cause = "There are several objects" if label is None else f"There is no orbit of {label}"
-        raise OrbfuseError("OBJECT_UNCLEAR", cause, f"Name one of {listed} with --object")
+        raise OrbfuseError("OBJECT_UNCLEAR", cause, f"Name one of {listed} with {option}")
     return found
 
 
-def _method(
+def method_of(
     prior: Prior, environment: Environment, first: int, last: int
 ) -> tuple[str, str, list[Problem]]:
     """Return the method's name, a line that describes it, and the doubts about it."""

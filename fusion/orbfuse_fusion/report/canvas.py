@@ -6,6 +6,7 @@ import re
 import threading
 import zlib
 from collections.abc import Callable
+from typing import NamedTuple
 
 import matplotlib as mpl
 import numpy as np
@@ -47,6 +48,23 @@ _NO_METADATA = dict.fromkeys(("Creator", "Date", "Format", "Type"))
 
 # matplotlib keeps its style in one table for the whole process.
 _LOCK = threading.Lock()
+
+
+class Painting(NamedTuple):
+    """A plot against time that has no axes yet: the arguments of `draw`, but for the title."""
+
+    paint: Callable[[Axes], None]
+    label: str
+
+
+def paint_on(axes: Axes, painting: Painting) -> Axes:
+    """Draw on a user's own axes, in the user's own style."""
+    time_axis(axes)
+    axes.set_ylabel(painting.label)
+    painting.paint(axes)
+    if count := len(axes.get_legend_handles_labels()[1]):
+        axes.legend(loc=(0, 1.02), ncols=min(count, 4), frameon=False)
+    return axes
 
 
 def draw(paint: Callable[[Axes], None], *, title: str, label: str, against: str = "") -> str:

@@ -21,6 +21,7 @@ from orbfuse_fusion.report.canvas import (
     ORANGE,
     RED,
     WASH,
+    Painting,
     days,
     draw,
     span,
@@ -116,7 +117,15 @@ def bias_plot(
     title: str,
     truth: Floats | None = None,
 ) -> str:
-    """Plot a bias's history with its 3σ band. All arrays have shape (n,), n > 0, in time order.
+    """Plot `bias`."""
+    paint, label = bias(tai_ns, values, sigmas, quantity, truth)
+    return draw(paint, title=title, label=label)
+
+
+def bias(
+    tai_ns: Ints, values: Floats, sigmas: Floats, quantity: Quantity, truth: Floats | None = None
+) -> Painting:
+    """Return a bias's history with its 3σ band. All arrays have shape (n,), n > 0, in time order.
 
     The scale suits the settled part, so the wide band of the start runs off the plot.
     """
@@ -141,13 +150,19 @@ def bias_plot(
         few_ticks(axes)
         span(axes, x)
 
-    return draw(paint, title=title, label=f"Bias ({unit.symbol})")
+    return Painting(paint, f"Bias ({unit.symbol})")
 
 
 def uncertainty_plot(
     tai_ns: Ints, sigmas_m: Floats, *, title: str, tracked_until_tai_ns: int | None = None
 ) -> str:
-    """Plot radial, along-track and cross-track sigmas, shape (n, 3), shading the prediction.
+    """Plot `uncertainty`."""
+    paint, label = uncertainty(tai_ns, sigmas_m, tracked_until_tai_ns)
+    return draw(paint, title=title, label=label)
+
+
+def uncertainty(tai_ns: Ints, sigmas_m: Floats, tracked_until_tai_ns: int | None) -> Painting:
+    """Return radial, along-track and cross-track sigmas, shape (n, 3), shading the prediction.
 
     A long span shows the greatest value of each stretch, so that no peak is lost.
     """
@@ -165,7 +180,7 @@ def uncertainty_plot(
         decades(axes, y)
         span(axes, x)
 
-    return draw(paint, title=title, label="Position 1σ (m)")
+    return Painting(paint, "Position 1σ (m)")
 
 
 def few_ticks(axes: Axes) -> None:

@@ -12,6 +12,7 @@ from sgp4.api import Satrec
 from orbfuse._api._result import Result
 from orbfuse_ccsds import OrbfuseError, read_bytes, write
 from orbfuse_fusion.dynamics.body import Body, Manoeuvre
+from orbfuse_fusion.dynamics.environment import Environment
 from orbfuse_fusion.dynamics.sgp4 import Sgp4Trajectory
 from orbfuse_fusion.earth.earth import Earth
 from orbfuse_fusion.estimation.inputs import Identity
@@ -22,6 +23,7 @@ from orbfuse_fusion.exchange.orbit_messages import to_oem, to_opm
 from orbfuse_fusion.exchange.tracking_messages import to_tdm
 from orbfuse_fusion.jobs.products import residuals_csv
 from orbfuse_fusion.jobs.result import JobResult
+from orbfuse_fusion.jobs.settings import Settings
 from orbfuse_fusion.measurements.sensors import ARCSECOND_RAD, BiasKind
 from tests.fusion.exchange.made import every_kind, read, sensors, table_of, tle
 
@@ -93,7 +95,7 @@ def job(elements, orbit):
 @pytest.fixture(scope="module")
 def folder(job, tmp_path_factory):
     out = tmp_path_factory.mktemp("products") / "out"
-    Result(job, EARTH).write(out)
+    Result(job, Environment(earth=EARTH), Settings()).write(out)
     return out
 
 
@@ -112,7 +114,7 @@ def test_the_folder_holds_each_product_that_can_exist_and_the_same_every_time(
     expected = {f"{stem}.{kind}" for stem in stems for kind in ("tle", "omm", "opm", "oem")}
     expected = expected - {"765432109.tle"} | {"residuals.csv", "summary.json", "report.html"}
     assert {path.name for path in folder.iterdir()} == expected
-    Result(job, EARTH).write(tmp_path)
+    Result(job, Environment(earth=EARTH), Settings()).write(tmp_path)
     assert all((tmp_path / name).read_bytes() == (folder / name).read_bytes() for name in expected)
 
 
