@@ -45,7 +45,7 @@ LEAST_ROLE = {
         WatchOrbits GetSensor ListSensors ListTrustHistory GetSensorReport""",
     "sensor": """PushMessage UploadMessage GetMessage ListMessages DownloadMessage WithdrawMessage
         StreamMeasurements WatchMeasurements ListTracks ExportMeasurements ListResiduals
-        WaitUntilSettled ListDecisions""",
+        WaitUntilSettled PlanTasks ListDecisions""",
     "centre": """ImportSensors CreateSensor UpdateSensor DeleteSensor GetJob ListJobs CreateLink
         ListLinks UndoLink ListChanges AssignTrack ExcludeTrack RestoreTrack""",
     "administrator": """CreateToken ListTokens RevokeToken ListAuditEvents ExportBackup CreateJob

@@ -17,6 +17,7 @@ from orbfuse_api.v1 import (
     objects_pb2_grpc,
     orbits_pb2_grpc,
     sensors_pb2_grpc,
+    tasks_pb2_grpc,
 )
 from orbfuse_ccsds.errors import OrbfuseError
 
@@ -38,6 +39,7 @@ class Calls:
         self._objects = objects_pb2_grpc.ObjectServiceStub(channel)
         self._orbits = orbits_pb2_grpc.OrbitServiceStub(channel)
         self._sensors = sensors_pb2_grpc.SensorServiceStub(channel)
+        self._tasks = tasks_pb2_grpc.TaskServiceStub(channel)
 
 
 def content_of(data: Data, name: str, role: Role = "prior") -> tuple[bytes, str]:

@@ -1,7 +1,7 @@
 """Sensors and their trust."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from google.protobuf.field_mask_pb2 import FieldMask
@@ -10,6 +10,7 @@ from orbfuse._values import Data
 from orbfuse.client._calls import Calls, content_of, given
 from orbfuse_api.v1 import (
     sensors_pb2,
+    tasks_pb2,
 )
 
 
@@ -57,6 +58,31 @@ class SensorCalls(Calls):
         request = sensors_pb2.ListTrustHistoryRequest(parent=f"sensors/{sensor_id}")
         for page in self._link.pages(self._sensors.ListTrustHistory, request):
             yield from page.assessments
+
+    def tasks(
+        self,
+        sensor_id: str,
+        hours: float = 24.0,
+        *,
+        start: str = "",
+        track_s: float | None = None,
+        max_tracks: int = 0,
+        objects: Sequence[str] = (),
+        pointing: bool = False,
+        cpf: bool = False,
+    ) -> tasks_pb2.PlanTasksResponse:
+        """Return what a sensor should observe from a UTC time on, by default from now."""
+        request = tasks_pb2.PlanTasksRequest(
+            parent=f"sensors/{sensor_id}",
+            start_epoch=start,
+            hours=hours,
+            track_s=track_s,
+            max_tracks=max_tracks,
+            objects=[objects] if isinstance(objects, str) else map(str, objects),
+            pointing=pointing,
+            cpf=cpf,
+        )
+        return self._link.call(self._tasks.PlanTasks, request)
 
     def update_sensor(
         self, sensor_id: str, *, shared: bool | None = None, centre: str | None = None

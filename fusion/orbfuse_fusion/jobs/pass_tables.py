@@ -3,6 +3,7 @@
 import csv
 import io
 from collections.abc import Iterable, Mapping, Sequence
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -29,33 +30,43 @@ def pass_list(plan: Plan, windows: Sequence[Windows]) -> list[dict[str, Any]]:
         index: plan.catalogue.names.identity(plan.fleet.ids[index]).name
         for index in np.unique(np.concatenate([some.object for some in windows])).tolist()
     }
-    rows: list[tuple[Any, ...]] = []
-    for search, some in zip(plan.searches, windows, strict=True):
-        fleet, receiver, objects = search.fleet, search.station.receiver, some.object.tolist()
-        seconds = np.column_stack([some.start_s, some.end_s, search.culminations_s(some)])
-        states = fleet.states(some.object.repeat(3), seconds.ravel())
-        start, end, top = (receiver.look(states[place::3]) for place in range(3))
-        snr_db: Iterable[float | None] = [None] * len(some)
-        if search.station.has_link_budget:
-            snr_db = search.snr_db(states[2::3], some.object).round(1).tolist()
-        angles_deg = np.degrees([top.elevation_rad, start.azimuth_rad, end.azimuth_rad])
-        rows += zip(
-            [fleet.ids[index] for index in objects],
-            [names[index] for index in objects],
-            [search.station.id] * len(some),
-            *(utc_texts(fleet.span.tai_ns(column)) for column in seconds.T),
-            (some.end_s - some.start_s).round(3).tolist(),
-            *angles_deg.round(2).tolist(),
-            (top.range_m / 1e3).round(1).tolist(),
-            snr_db,
-            strict=True,
-        )
-    rows.sort(key=lambda row: row[3])
+    pairs = zip(plan.searches, windows, strict=True)
+    entries = [entry for search, some in pairs for entry in window_entries(search, some, names)]
+    return sorted(entries, key=itemgetter("start"))
+
+
+def window_entries(search: Search, some: Windows, names: Mapping[int, str]) -> list[dict[str, Any]]:
+    """Return an entry for each window of one station, given the objects' common names."""
+    fleet, receiver, objects = search.fleet, search.station.receiver, some.object.tolist()
+    seconds = np.column_stack([some.start_s, some.end_s, search.culminations_s(some)])
+    states = fleet.states(some.object.repeat(3), seconds.ravel())
+    start, end, top = (receiver.look(states[place::3]) for place in range(3))
+    snr_db: Iterable[float | None] = [None] * len(some)
+    if search.station.has_link_budget:
+        snr_db = search.snr_db(states[2::3], some.object).round(1).tolist()
+    angles_deg = np.degrees([top.elevation_rad, start.azimuth_rad, end.azimuth_rad])
+    rows = zip(
+        [fleet.ids[index] for index in objects],
+        [names[index] for index in objects],
+        [search.station.id] * len(some),
+        *(utc_texts(fleet.span.tai_ns(column)) for column in seconds.T),
+        (some.end_s - some.start_s).round(3).tolist(),
+        *angles_deg.round(2).tolist(),
+        (top.range_m / 1e3).round(1).tolist(),
+        snr_db,
+        strict=True,
+    )
     return [dict(zip(PASS_KEYS, row, strict=True)) for row in rows]
 
 
-def pointing_table(search: Search, windows: Windows, step_s: float) -> str:
-    """Return where a station's mounts point during each window, as CSV, on whole steps."""
+def pointing_table(
+    search: Search, windows: Windows, step_s: float, *, receiver_only: bool = False
+) -> str:
+    """Return where a station's mounts point during each window, as CSV, on whole steps.
+
+    Args:
+        receiver_only: Leave out all that would tell where the transmitter is.
+    """
     span, station = search.fleet.span, search.station
     windows = windows.take(np.argsort(windows.start_s))
     first, last = np.ceil(windows.start_s / step_s), np.floor(windows.end_s / step_s)
@@ -81,14 +92,14 @@ def pointing_table(search: Search, windows: Windows, step_s: float) -> str:
         "range_km": (look.range_m / 1e3).round(3),
         "range_rate_km_s": (look.range_rate_m_s / 1e3).round(6),
     }
-    if station.is_bistatic:
+    if station.is_bistatic and not receiver_only:
         columns["transmitter_azimuth_deg"] = np.degrees(sent.azimuth_rad).round(5)
         columns["transmitter_elevation_deg"] = np.degrees(sent.elevation_rad).round(5)
         columns["path_km"] = ((look.range_m + sent.range_m) / 1e3).round(3)
-    if station.frequency_hz:
+    if station.frequency_hz and not receiver_only:
         path_rate_m_s = look.range_rate_m_s + sent.range_rate_m_s
         columns["doppler_hz"] = (-path_rate_m_s / station.wavelength_m).round(2)
-    if station.has_link_budget:
+    if station.has_link_budget and not receiver_only:
         columns["snr_db"] = search.snr_db(states, objects).round(1)
     return as_csv(
         {

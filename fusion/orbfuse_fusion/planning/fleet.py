@@ -16,6 +16,7 @@ from orbfuse_fusion.earth.constants import EARTH_GM_M3_S2, EARTH_ROTATION_RAD_S
 from orbfuse_fusion.earth.earth import Earth
 from orbfuse_fusion.earth.time import DAY_NS, ORIGIN_JD
 from orbfuse_fusion.errors import PropagationError
+from orbfuse_fusion.estimation.grid import natural_step_s
 
 _NODE_S = 3600.0
 # How far an object may turn about the Earth's centre between two samples of a search.
@@ -87,6 +88,7 @@ class Fleet:
         self.ids, self.span, self.orbits = list(orbits), span, list(orbits.values())
         sets = {n: one for n, one in enumerate(self.orbits) if isinstance(one, MeanElements)}
         self._records = dict(zip(sets, satrecs(list(sets.values())), strict=True))
+        self._tables: dict[int, tuple[float, Floats]] = {}
         self.age_s = np.zeros(len(orbits))
         self.age_s[list(sets)] = [(span.start_tai_ns - s.epoch_tai_ns) / 1e9 for s in sets.values()]
         self._epochs = np.zeros((2, len(orbits)))
@@ -129,15 +131,33 @@ class Fleet:
 
     def _other(self, index: int, seconds: Floats) -> Floats:
         """Return TEME states in km, with NaN from shortly before the trajectory fails."""
-        track, tai_ns = self.orbits[index], self.span.tai_ns(seconds)
-        assert isinstance(track, Track)
-        states = np.full((len(seconds), 6), np.nan)
-        for piece in np.array_split(np.argsort(seconds), min(len(seconds), 16)):
-            try:
-                states[piece] = track.trajectory.states(tai_ns[piece])
-            except PropagationError:
-                break
-        return self.span.earth.from_gcrf("TEME", tai_ns, states) / 1e3
+        if index not in self._tables:
+            track = self.orbits[index]
+            assert isinstance(track, Track)
+            self._tables[index] = _tabulated(track, self.span)
+        step_s, table = self._tables[index]
+        row = np.clip(seconds // step_s, 0, len(table) - 2).astype(np.int64)
+        # Hermite's cubic, which at these steps is good to a metre or two.
+        share, left, right = (seconds / step_s - row)[:, None], table[row], table[row + 1]
+        rise, first, last = right[:, :3] - left[:, :3], left[:, 3:] * step_s, right[:, 3:] * step_s
+        square, cube = 3 * rise - 2 * first - last, first + last - 2 * rise
+        position = left[:, :3] + share * (first + share * (square + share * cube))
+        return np.hstack([position, (first + share * (2 * square + 3 * share * cube)) / step_s])
+
+
+def _tabulated(track: Track, span: Span) -> tuple[float, Floats]:
+    """Return a step, and TEME states in km at each step of the span; NaN once the orbit fails."""
+    steps = math.ceil(span.length_s / natural_step_s(track.state))
+    tai_ns = span.tai_ns(np.linspace(0, span.length_s, steps + 1))
+    states, good, bad = np.full((steps + 1, 6), np.nan), 0, steps + 2
+    count = steps + 1
+    while count > good:
+        try:
+            states[:count], good = track.trajectory.states(tai_ns[:count]), count
+        except PropagationError:
+            bad = count
+        count = (good + bad) // 2
+    return span.length_s / steps, span.earth.from_gcrf("TEME", tai_ns, states) / 1e3
 
 
 def _shape(orbit: MeanElements | Track) -> tuple[float, float]:

@@ -5,7 +5,6 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 from operator import attrgetter
 
 import numpy as np
@@ -17,7 +16,9 @@ from orbfuse_fusion.planning.stations import Mount
 from orbfuse_fusion.planning.windows import Windows
 
 _CHECK_STEP_S = 1.0
-_START = attrgetter("start_s")
+# The object moves on while a track is cut short, so one cut may not be enough.
+_MOST_TRIMS = 4
+_START, _END = attrgetter("start_s"), attrgetter("end_s")
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -30,13 +31,57 @@ class _Booking:
     last_rad: Floats
 
 
+class Diaries:
+    """What each mount is to do. A transmitter that serves several stations has one diary."""
+
+    def __init__(self, settings: PassSettings) -> None:
+        self._settings = settings
+        self._bookings: defaultdict[Mount, list[_Booking]] = defaultdict(list)
+
+    def is_free(self, search: Search, start_s: float, end_s: float) -> bool:
+        """Say whether a station has all of a stretch to spare."""
+        return self._longest_free(search, start_s, end_s) == (start_s, end_s)
+
+    def book(
+        self, search: Search, target: int, start_s: float, end_s: float
+    ) -> tuple[float, float] | None:
+        """Book as much of a stretch as a station can give it, and return that; or else nothing."""
+        start_s, end_s = self._longest_free(search, start_s, end_s)
+        mounts, shortest_s = search.station.mounts, self._settings.shortest_track_s
+        for _ in range(_MOST_TRIMS):
+            if end_s - start_s < shortest_s:
+                break
+            wanted = _followable(search, target, start_s, end_s)
+            start_s, end_s = float(wanted[0].start_s), float(wanted[0].end_s)
+            pairs = list(zip(mounts, wanted, strict=True))
+            lacking_s = np.max([_lacking_s(m, self._bookings[m], one) for m, one in pairs], axis=0)
+            if not lacking_s.any() and end_s - start_s >= shortest_s:
+                for mount, booking in pairs:
+                    bisect.insort(self._bookings[mount], booking, key=_START)
+                return start_s, end_s
+            start_s, end_s = start_s + math.ceil(lacking_s[0]), end_s - math.ceil(lacking_s[1])
+        return None
+
+    def _longest_free(self, search: Search, start_s: float, end_s: float) -> tuple[float, float]:
+        spacing_s, taken = self._settings.spacing_s, list[_Booking]()
+        for mount in search.station.mounts:
+            diary = self._bookings[mount]
+            first = bisect.bisect_right(diary, start_s - spacing_s, key=_END)
+            taken += diary[first : bisect.bisect_left(diary, end_s + spacing_s, key=_START)]
+        gaps = []
+        for booking in sorted(taken, key=_START):
+            gaps.append((start_s, booking.start_s - spacing_s))
+            start_s = max(start_s, booking.end_s + spacing_s)
+        return max([*gaps, (start_s, end_s)], key=lambda gap: gap[1] - gap[0])
+
+
 def schedule(
     searches: Sequence[Search],
     passes: Sequence[Windows],
     settings: PassSettings,
     worth: Floats | None = None,
 ) -> list[Windows]:
-    """Return each station's tracks. A transmitter that serves several has one diary.
+    """Return each station's tracks.
 
     Passes are taken in order of time wherever they fit (Losacco and Schirru 2019, section 3.2).
 
@@ -47,7 +92,7 @@ def schedule(
     offers = np.hstack([_offers(place, windows, settings) for place, windows in enumerate(passes)])
     objects, start_s = offers[2].astype(np.int64), offers[3]
     order = np.argsort(start_s) if worth is None else np.lexsort((start_s, -worth[objects]))
-    diaries: defaultdict[Mount, list[_Booking]] = defaultdict(list)
+    diaries = Diaries(settings)
     booked: dict[tuple[float, float], tuple[float, float, float]] = {}
     served: set[float] = set()
     for repeats in (True,) if worth is None else (False, True):
@@ -55,20 +100,13 @@ def schedule(
             search = searches[int(place)]
             if (place, number) in booked or (target in served and not repeats):
                 continue
-            mounts = search.station.mounts
-            if not all(_is_free(diaries[mount], first_s, last_s, settings) for mount in mounts):
-                continue
-            wanted = _followable(search, int(target), first_s, last_s)
-            if wanted[0].end_s - wanted[0].start_s >= settings.shortest_track_s and all(
-                _has_time_to_turn(mount, diaries[mount], booking)
-                for mount, booking in zip(mounts, wanted, strict=True)
+            if diaries.is_free(search, first_s, last_s) and (
+                ends := diaries.book(search, int(target), first_s, last_s)
             ):
-                for mount, booking in zip(mounts, wanted, strict=True):
-                    bisect.insort(diaries[mount], booking, key=_START)
-                booked[place, number] = (target, wanted[0].start_s, wanted[0].end_s)
+                booked[place, number] = (target, *ends)
                 served.add(target)
     return [
-        _windows([track for (owner, _), track in booked.items() if owner == place])
+        windows_of([track for (owner, _), track in booked.items() if owner == place])
         for place in range(len(searches))
     ]
 
@@ -82,11 +120,6 @@ def _offers(place: int, passes: Windows, settings: PassSettings) -> Floats:
     end_s = np.minimum(start_s + settings.longest_track_s, passes.end_s[number])
     offers = np.array([np.full(len(number), place), number, passes.object[number], start_s, end_s])
     return offers[:, end_s - start_s >= settings.shortest_track_s]
-
-
-def _is_free(diary: list[_Booking], start_s: float, end_s: float, settings: PassSettings) -> bool:
-    after = bisect.bisect_left(diary, end_s + settings.spacing_s, key=_START)
-    return not after or diary[after - 1].end_s + settings.spacing_s <= start_s
 
 
 def _followable(search: Search, target: int, start_s: float, end_s: float) -> list[_Booking]:
@@ -103,15 +136,21 @@ def _followable(search: Search, target: int, start_s: float, end_s: float) -> li
     ]
 
 
-def _has_time_to_turn(mount: Mount, diary: list[_Booking], booking: _Booking) -> bool:
+def _lacking_s(mount: Mount, diary: list[_Booking], booking: _Booking) -> list[float]:
+    """Return how much time a mount lacks to turn to a booking, and from it to the next."""
+
+    def lack_s(earlier: _Booking, later: _Booking) -> float:
+        needed_s = float(mount.slew_s(earlier.last_rad, later.first_rad))
+        return max(needed_s - (later.start_s - earlier.end_s), 0.0)
+
     place = bisect.bisect(diary, booking.start_s, key=_START)
-    run = [*diary[max(place - 1, 0) : place], booking, *diary[place : place + 1]]
-    return all(
-        mount.slew_s(earlier.last_rad, later.first_rad) <= later.start_s - earlier.end_s
-        for earlier, later in pairwise(run)
-    )
+    return [
+        lack_s(diary[place - 1], booking) if place else 0.0,
+        lack_s(booking, diary[place]) if place < len(diary) else 0.0,
+    ]
 
 
-def _windows(tracks: list[tuple[float, float, float]]) -> Windows:
+def windows_of(tracks: Sequence[tuple[float, float, float]]) -> Windows:
+    """Return tracks, each an object, a start and an end, as windows."""
     objects, start_s, end_s = np.reshape(sorted(tracks), (-1, 3)).T
     return Windows(objects.astype(np.int64), start_s, end_s)

@@ -15,6 +15,9 @@ class PassSettings(Section):
         shortest_track_s: A shorter track is not worth scheduling.
         longest_track_s: No more of one pass is scheduled.
         step_s: Between the rows of a pointing table, and between a study's measurements.
+        tasked_objects: How many objects, the neediest first, the service's tasks are chosen from.
+        lost_sigma_deg: An object is about to be lost if, a day after the span, its sigma along the
+            track is this angle at the Earth's centre.
     """
 
     cross_section_m2: float = Field(default=1.0, gt=0)
@@ -23,3 +26,5 @@ class PassSettings(Section):
     shortest_track_s: float = Field(default=30.0, ge=1, le=86_400)
     longest_track_s: float = Field(default=900.0, ge=10, le=86_400)
     step_s: float = Field(default=5.0, ge=0.01, le=86_400)
+    tasked_objects: int = Field(default=400, ge=1, le=100_000)
+    lost_sigma_deg: float = Field(default=0.1, gt=0, le=180)

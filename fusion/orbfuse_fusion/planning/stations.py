@@ -211,7 +211,7 @@ def stations(sensors: Sequence[Sensor], mask_rad: float | None = None) -> list[S
             cause = f"{mount.sensor.id} and its transmitter {name} differ in frequency_hz"
             raise OrbfuseError("FREQUENCY_AMBIGUOUS", cause, "Give it for the transmitter alone")
     senders = {station.transmitter for station in found if station.is_bistatic}
-    return [one for one in found if one.receiver not in senders or _receives(one.receiver.sensor)]
+    return [one for one in found if one.receiver not in senders or receives(one.receiver.sensor)]
 
 
 def station_named(sensors: Sequence[Sensor], name: str) -> Station:
@@ -225,7 +225,8 @@ def station_named(sensors: Sequence[Sensor], name: str) -> Station:
     raise OrbfuseError("SENSOR_UNKNOWN", cause, remedy)
 
 
-def _receives(sensor: Sensor) -> bool:
+def receives(sensor: Sensor) -> bool:
+    """Say whether a site's row shows that it measures, whatever it may also send."""
     sigmas = (sensor.angle_sigma_rad, sensor.range_sigma_m, sensor.range_rate_sigma_m_s)
     return bool(sensor.transmitter or sensor.noise_temperature_k or any(sigmas))
 

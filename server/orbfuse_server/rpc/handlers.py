@@ -25,6 +25,7 @@ from orbfuse_api.v1 import (
     objects_pb2,
     orbits_pb2,
     sensors_pb2,
+    tasks_pb2,
 )
 from orbfuse_ccsds.errors import OrbfuseError, Problem
 from orbfuse_server.errors import Code, RefusalError, code_of
@@ -44,6 +45,7 @@ _FILES = (
     objects_pb2,
     orbits_pb2,
     sensors_pb2,
+    tasks_pb2,
 )
 SERVICES = [service for file in _FILES for service in file.DESCRIPTOR.services_by_name.values()]
 

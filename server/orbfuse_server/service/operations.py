@@ -18,6 +18,7 @@ _MODULES = (
     "orbits",
     "sensor_reports",
     "sensors",
+    "tasking",
 )
 
 

@@ -16,7 +16,16 @@ from orbfuse_server.errors import Code, RefusalError, code_of
 from orbfuse_server.logs import log, log_bug
 from orbfuse_server.service.access import denied
 from orbfuse_server.service.hub import Hub
-from orbfuse_server.web import messages, monitoring, objects, overview, products, sensors, sign_in
+from orbfuse_server.web import (
+    messages,
+    monitoring,
+    objects,
+    overview,
+    products,
+    sensors,
+    sign_in,
+    tasks,
+)
 from orbfuse_server.web.rendering import page, static, status_of
 from orbfuse_server.web.visit import Sessions, Visit
 
@@ -38,6 +47,7 @@ ROUTES: dict[tuple[str, str], Handler] = {
     ("GET", "/v1/sensors.json"): products.all_trust,
     ("GET", "/v1/sensors/{sensor_id:path}.json"): products.trust,
     ("GET", "/v1/sensor-reports/{sensor_id:path}.{ending}"): products.sensor_report,
+    ("GET", "/v1/tasks/{file_name:path}"): tasks.schedule,
     ("POST", "/v1/messages"): messages.push,
     ("GET", "/v1/messages/{number}"): products.message,
     ("GET", "/metrics"): monitoring.metrics,

@@ -44,6 +44,7 @@ EXPECTED = {
         "/v1/sensor-reports/DRIFTER.json",
         (401, 404, 200, 404, 200),
     ),
+    ("GET", "/v1/tasks/{file_name:path}"): ("/v1/tasks/DRIFTER.json", (401, 403, 200, 404, 200)),
     ("POST", "/v1/messages"): ("/v1/messages", (401, 403, 400, 400, 400)),
     ("GET", "/v1/messages/{number}"): ("/v1/messages/1", (401, 403, 404, 404, 200)),
     ("GET", "/metrics"): ("/metrics", ANYONE),

@@ -108,6 +108,11 @@ def requests_of(method):
     make = message_factory.GetMessageClass(method.input_type)
     fields = method.input_type.fields_by_name
     base = {"cursor": "0"} if "cursor" in fields else {}
+    if method.name == "PlanTasks":
+        base = {"start_epoch": "2024-03-20T20:00:00", "hours": 1, "pointing": True, "cpf": True}
+        yield from ((make(**base, parent=f"sensors/{name}"), name) for name in NAMES["sensors"])
+        yield from ((make(**base, parent="sensors/B", objects=[n]), n) for n in NAMES["objects"])
+        return
     yield make(**base), ""
     for field in {"name", "parent", "object", "message"} & set(fields):
         kinds = [kind for kind in NAMES if kind[:-1] in method.name.lower()]
