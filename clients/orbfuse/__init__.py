@@ -30,11 +30,11 @@ if TYPE_CHECKING:
     from orbfuse._api.simulate import simulate
     from orbfuse._api.validate import validate
     from orbfuse.client import Client
-    from orbfuse_fusion.jobs.cluster import Cluster
+    from orbfuse_fusion.execution.cluster import Cluster
 
 _HOMES = {
     "Client": "orbfuse.client",
-    "Cluster": "orbfuse_fusion.jobs.cluster",
+    "Cluster": "orbfuse_fusion.execution.cluster",
     "Orbit": "orbfuse._api.orbit",
     "Result": "orbfuse._api._result",
     "States": "orbfuse._api._states",

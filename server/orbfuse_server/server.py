@@ -17,11 +17,11 @@ from sqlalchemy import select
 from orbfuse_api.address import DEFAULT_ADDRESS, Address
 from orbfuse_ccsds.errors import OrbfuseError
 from orbfuse_fusion.dynamics.environment import Environment
-from orbfuse_fusion.jobs.cluster import Cluster
+from orbfuse_fusion.execution.cluster import Cluster
 from orbfuse_fusion.jobs.settings import Settings
 from orbfuse_server.errors import StoreError
 from orbfuse_server.fusion.scheduler import Scheduler, sign_off
-from orbfuse_server.fusion.workers import LocalWorker, WorkerFactory
+from orbfuse_server.fusion.workers import WorkerFactory, local_worker
 from orbfuse_server.logs import log, log_bug
 from orbfuse_server.rpc.listener import Listener, Tls
 from orbfuse_server.service.adoption import adopt_settings
@@ -68,7 +68,7 @@ class Server:
         environment: Environment | None = None,
         table_files: TableFiles | None = None,
         tls: Tls | None = None,
-        make_worker: WorkerFactory = LocalWorker,
+        make_worker: WorkerFactory = local_worker,
         cluster: Cluster | None = None,
     ) -> None:
         address, settings = _parse(listen), settings or Settings()

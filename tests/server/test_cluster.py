@@ -10,7 +10,7 @@ import pytest
 import orbfuse
 from benchmarks import service_scale
 from orbfuse_ccsds import OrbfuseError
-from orbfuse_fusion.jobs import cluster as clusters
+from orbfuse_fusion.execution import cluster as clusters
 from orbfuse_fusion.jobs.parallel import map_objects
 from tests.server.dask import Dask, kill
 from tests.server.errands import fatal_for_13, hold

@@ -14,7 +14,7 @@ import orbfuse_ccsds as ccsds
 from benchmarks import service_kills
 from orbfuse.client import Client
 from orbfuse_api.v1 import messages_pb2, messages_pb2_grpc, orbits_pb2, orbits_pb2_grpc
-from orbfuse_server.fusion.workers import LocalWorker
+from orbfuse_fusion.execution.processes import Processes
 from orbfuse_server.logs import JsonFormatter
 from orbfuse_server.server import Server
 from orbfuse_server.store.database import announce
@@ -79,7 +79,7 @@ def test_a_locked_database(folder):
         assert not patient.push(range_tdm()).repeated
 
 
-class Doomed(LocalWorker):
+class Doomed(Processes):
     """A worker that is killed when it is given a job, while there are deaths left."""
 
     deaths = 0
@@ -87,7 +87,7 @@ class Doomed(LocalWorker):
     def submit(self, function, *arguments):
         if arguments and Doomed.deaths:
             Doomed.deaths -= 1
-            return super().submit(os.kill, self.process_ids[0], signal.SIGKILL)
+            return super().submit(signal.raise_signal, signal.SIGKILL)
         return super().submit(function, *arguments)
 
 
@@ -218,5 +218,5 @@ def test_a_name_is_only_a_name(folder, caplog, name):
 def test_a_worker_computes_on_one_thread(monkeypatch):
     monkeypatch.delenv("OPENBLAS_NUM_THREADS", raising=False)
 
-    with LocalWorker() as worker:
+    with Processes() as worker:
         assert worker.submit(os.getenv, "OPENBLAS_NUM_THREADS").result() == "1"

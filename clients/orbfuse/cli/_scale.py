@@ -10,7 +10,7 @@ import typer
 from orbfuse.cli._output import print_warnings
 
 if TYPE_CHECKING:
-    from orbfuse_fusion.jobs.cluster import Cluster
+    from orbfuse_fusion.execution.cluster import Cluster
     from orbfuse_server.store.database import Store
 
 DATABASE_VARIABLE = "ORBFUSE_DATABASE"
@@ -38,7 +38,7 @@ def cluster_at(address: str | None, *, tell: bool = True) -> Iterator["Cluster |
     if address is None:
         yield None
         return
-    from orbfuse_fusion.jobs.cluster import Cluster, silence_dask
+    from orbfuse_fusion.execution.cluster import Cluster, silence_dask
 
     silence_dask()
     cluster = Cluster(address, on_waiting=(lambda text: print_warnings([text])) if tell else None)

@@ -1,15 +1,14 @@
 """Running one function over many objects, on as many cores as pays."""
 
-import os
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
-from contextvars import ContextVar
 from itertools import islice
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from orbfuse_ccsds.errors import OrbfuseError, Problem
+from orbfuse_fusion.execution.processes import ExecutorError, Processes, worker_count
 
 Progress = Callable[[int, int], None]
 
@@ -23,18 +22,6 @@ _LEAST_BATCHES = 256
 _BATCHES_A_THREAD = 3
 _THREADS_ASSUMED = 20  # Of an executor that does not say.
 _MOST_DEATHS_IN_A_ROW = 5
-ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
-
-# True within a cluster's task, whose machine has its cores taken already.
-ON_A_CLUSTER = ContextVar("on_a_cluster", default=False)
-
-
-class ExecutorError(OrbfuseError):
-    """There is no fit worker to be had. The task itself may be sound."""
-
-
-class WorkerKilledError(BrokenExecutor):
-    """A task's worker died, perhaps through another task. The executor can still be used."""
 
 
 def map_objects(
@@ -80,50 +67,14 @@ def _run_locally(
             continue
         elapsed_s, left = time.perf_counter() - started, ids[index + 1 :]
         if elapsed_s > 0.5 and len(left) > 1 and elapsed_s / index * len(left) > _WORTH_A_POOL_S:
-            workers = workers or _worker_count()
+            workers = workers or worker_count()
             if workers > 1:
-                with _LocalPool(min(workers, len(left))) as pool:
+                pool = Processes(min(workers, len(left)))
+                try:
                     yield from _run_on(pool, function, left, task_for)
+                finally:
+                    pool.shutdown(cancel_futures=True)
                 return
-
-
-class _LocalPool(Executor):
-    """Processes on this machine, started anew when one has died."""
-
-    def __init__(self, threads: int) -> None:
-        self.threads = threads
-        self._pool = self._start()
-
-    def submit(self, fn: Callable[..., _Result], /, *args: Any, **kwargs: Any) -> Future[_Result]:
-        try:
-            return self._pool.submit(fn, *args, **kwargs)
-        except BrokenExecutor:
-            self._pool.shutdown()
-            self._pool = self._start()
-            return self._pool.submit(fn, *args, **kwargs)
-
-    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
-        self._pool.shutdown(wait)
-
-    def _start(self) -> Executor:
-        # Unlike the standard pool, loky neither forks threads nor reruns the user's script.
-        from loky import ProcessPoolExecutor
-
-        pool: Executor = ProcessPoolExecutor(self.threads, env=ONE_THREAD)
-        return pool
-
-
-def _worker_count() -> int:
-    from loky import cpu_count
-
-    if ON_A_CLUSTER.get():
-        return 1
-    text = os.environ.get("ORBFUSE_WORKERS", "").strip()
-    if text and not (text.isdecimal() and int(text) > 0):
-        raise OrbfuseError(
-            "WORKERS_INVALID", f"ORBFUSE_WORKERS is {text!r}", "Set it to 1 or more, or unset it"
-        )
-    return int(text or cpu_count())
 
 
 def _run_on(

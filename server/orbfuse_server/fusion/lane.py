@@ -11,14 +11,14 @@ from typing import Any, TypeVar
 from sqlalchemy import Connection, Row, update
 
 from orbfuse_ccsds.errors import OrbfuseError, Problem
-from orbfuse_fusion.jobs.cluster import Cluster
-from orbfuse_fusion.jobs.parallel import ExecutorError
+from orbfuse_fusion.execution.cluster import Cluster
+from orbfuse_fusion.execution.processes import ExecutorError, Processes
 from orbfuse_server.fusion import outcasts
 from orbfuse_server.fusion.gather import Holdings
 from orbfuse_server.fusion.leases import AbandonedError, Claim, Leases
 from orbfuse_server.fusion.plans import Plan, plan_jobs, plan_trial
 from orbfuse_server.fusion.tasks import Outcome, Task
-from orbfuse_server.fusion.workers import LocalWorker, WorkerFactory, get_ready, run_tasks
+from orbfuse_server.fusion.workers import WorkerFactory, get_ready, run_tasks
 from orbfuse_server.logs import log, log_bug
 from orbfuse_server.service.hub import Hub
 from orbfuse_server.store import queue
@@ -154,8 +154,8 @@ class Lane:
         if not wanted:
             return [Outcome() for _ in tasks]
         worker = self._ready_worker(claim)
-        if isinstance(worker, LocalWorker):
-            worker.progress.value = 0
+        if isinstance(worker, Processes):
+            worker.progress()  # Of the job before.
         limit_s = self._hub.settings.service.job_timeout_s
         outcomes = iter(self._await(claim, worker.submit(run_tasks, wanted), limit_s))
         return [next(outcomes) if task else Outcome() for task in tasks]
@@ -187,8 +187,8 @@ class Lane:
                     cause = f"The job ran for more than {limit_s:g} s"
                     remedy = "Raise job_timeout_s under [service]"
                     raise OrbfuseError("JOB_TIMED_OUT", cause, remedy)
-                if isinstance(self.worker, LocalWorker):
-                    claim.progress = self.worker.progress.value
+                if isinstance(self.worker, Processes):
+                    claim.progress = self.worker.progress() or claim.progress
         except BaseException:
             future.cancel()
             self._end_worker()

@@ -1,12 +1,12 @@
 """Keeps as many jobs running as there are workers for."""
 
 import logging
-import os
 import threading
 from contextlib import suppress
 
 from orbfuse_ccsds.errors import Problem
-from orbfuse_fusion.jobs.cluster import Cluster
+from orbfuse_fusion.execution.cluster import Cluster
+from orbfuse_fusion.execution.processes import worker_count
 from orbfuse_server.errors import StoreError
 from orbfuse_server.fusion.lane import Lane
 from orbfuse_server.fusion.leases import RENEW_EVERY_S, Leases
@@ -60,7 +60,7 @@ class Scheduler:
         """Follow a cluster's size, and say what keeps jobs from running."""
         hub, cluster, wanted = self._hub, self._cluster, self._hub.settings.service.workers
         if cluster is None:
-            self._leases.capacity = wanted or _cores()
+            self._leases.capacity = wanted or worker_count()
         else:
             self._leases.capacity = min(cluster.threads, wanted or _MOST_ON_A_CLUSTER)
         while len(self.lanes) < self._leases.capacity:
@@ -82,7 +82,3 @@ def sign_off(store: Store, name: str) -> None:
     with suppress(StoreError), store.write() as connection:
         queue.release(connection, name)
         presence.leave(connection, name)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

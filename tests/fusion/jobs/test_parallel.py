@@ -6,6 +6,7 @@ from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 import pytest
 
 from orbfuse_ccsds.errors import OrbfuseError, Problem
+from orbfuse_fusion.execution.processes import Processes, report_progress
 from orbfuse_fusion.jobs import parallel
 from tests.server.errands import fatal_for_13
 
@@ -39,7 +40,7 @@ def test_long_work_moves_to_other_processes(monkeypatch):
 
 def test_an_object_that_kills_a_local_worker_costs_only_itself():
     ids = [str(number) for number in range(20)]
-    with parallel._LocalPool(2) as pool:
+    with Processes(2) as pool:
         done = parallel.map_objects(fatal_for_13, ids, int, executor=pool)
 
     assert done.pop("13").reason == "WORKER_DIED"
@@ -56,3 +57,14 @@ def test_workers_that_all_die_end_the_run():
 
     with pytest.raises(OrbfuseError, match="worker processes end"):
         parallel.map_objects(abs, [str(n) for n in range(50)], int, executor=Dying(1))
+
+
+def test_a_worker_reports_its_progress_and_can_be_ended_in_the_middle_of_a_task():
+    pool = Processes()
+    pool.submit(report_progress, 1, 4).result()
+    endless = pool.submit(time.sleep, 3600)
+
+    pool.shutdown(cancel_futures=True)
+
+    assert [pool.progress(), pool.progress()] == [0.25, None]
+    assert endless.done()

@@ -15,14 +15,14 @@ import traceback
 import uuid
 import warnings
 from collections.abc import Callable
-from concurrent.futures import Executor, Future, InvalidStateError
+from concurrent.futures import BrokenExecutor, Executor, Future, InvalidStateError
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, ParamSpec, TypeVar
 
 from orbfuse_ccsds.errors import OrbfuseError, Problem
-from orbfuse_fusion.jobs.parallel import ON_A_CLUSTER, ExecutorError, WorkerKilledError
-from orbfuse_fusion.jobs.stamp import stamp
+from orbfuse_fusion.execution.processes import ON_A_CLUSTER, ExecutorError
+from orbfuse_fusion.execution.stamp import stamp
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -35,6 +35,10 @@ _LOOK_EVERY_S = 0.5
 _SAME_EVERYWHERE = (
     "Install the same orbfuse on every worker, with constraints.txt, and restart them"
 )
+
+
+class WorkerKilledError(BrokenExecutor):
+    """A task's worker died, perhaps through another task. The executor can still be used."""
 
 
 class Cluster(Executor):
