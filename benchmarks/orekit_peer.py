@@ -96,8 +96,8 @@ def ra_dec(site, tai_ns, angles, sigma_rad):
     return kinds.AngularRaDec(site, gcrf, date(tai_ns), list(angles), sigmas, [1.0, 1.0], satellite)
 
 
-def builder(prior, forces, integrator, frame, kind):
-    """Return what Orekit's estimators take, for a kind of elements and with Cr to be estimated."""
+def builder(prior, forces, integrator, frame, kind, estimated="reflection coefficient"):
+    """Return what Orekit's estimators take, for a kind of elements and one force parameter."""
     root = orekit()
     start = getattr(root.orbits.OrbitType, kind).convertType(orbit(prior.epoch_tai_ns, prior.state))
     made = root.propagation.conversion.NumericalPropagatorBuilder(
@@ -107,7 +107,7 @@ def builder(prior, forces, integrator, frame, kind):
     for model in force_models(forces, prior.body, 1.0, frame):
         made.addForceModel(model)
     for driver in made.getPropagationParametersDrivers().getDrivers():
-        driver.setSelected(driver.getName() == "reflection coefficient")
+        driver.setSelected(driver.getName() == estimated)
     return made
 
 
