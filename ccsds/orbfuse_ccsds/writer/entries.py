@@ -1,6 +1,7 @@
 """Blocks and columns as the texts that either encoding writes."""
 
 import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,18 +47,27 @@ def number_text(value: float) -> str:
     return text if "." in text else text.replace("e", ".0e")
 
 
-def number_lines(values: NDArray[np.float64]) -> list[str]:
+def number_lines(values: NDArray[np.float64], breaks: Sequence[int] = ()) -> list[str]:
     """Return each row of finite numbers as a line, in texts as exact as `number_text`'s.
 
     orjson writes an array twenty times faster than Python writes its numbers.
+
+    Args:
+        breaks: The columns after which a row goes on in a new line.
     """
     if not len(values):
         return []
     array = np.ascontiguousarray(values, dtype=np.float64)
-    text = orjson.dumps(array, option=orjson.OPT_SERIALIZE_NUMPY).decode()
-    if text.count(".") < array.size:
+    written = bytearray(orjson.dumps(array, option=orjson.OPT_SERIALIZE_NUMPY))
+    codes = np.frombuffer(written, dtype=np.uint8)
+    commas = np.flatnonzero(codes == ord(","))
+    codes[commas] = ord(" ")
+    for column in breaks:
+        codes[commas[column :: array.shape[1]]] = ord("\n")
+    text = written[2:-2].decode()
+    if np.count_nonzero(codes == ord(".")) < array.size:
         text = _POINTLESS.sub(r"\1.0e", text)
-    return text[2:-2].replace(",", " ").split("] [")
+    return text.split("] [")
 
 
 def values_of(block: Any) -> list[tuple[Keyword, Any]]:

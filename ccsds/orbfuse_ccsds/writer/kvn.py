@@ -27,6 +27,10 @@ from orbfuse_ccsds.writer.entries import (
 from orbfuse_ccsds.writer.mend import data_blocks
 
 
+class _Lines(str):
+    """Many lines of at most six numbers, none of which can be too long."""
+
+
 def kvn_text(message: Message, log: Log) -> str:
     """Return a mended message as text."""
     lines = [f"CCSDS_{kind_of(message).name}_VERS = {message.version}"]
@@ -46,7 +50,8 @@ def kvn_text(message: Message, log: Log) -> str:
         for block in (message.metadata, *(block for _, block in data_blocks(message))):
             lines += ["", *_block(block, log, units)]
     text = "\n".join([*lines, ""])
-    if max(map(len, lines)) > LONGEST_LINE and not isinstance(message, Ocm):
+    longest = max(len(line) for line in lines if not isinstance(line, _Lines))
+    if longest > LONGEST_LINE and not isinstance(message, Ocm):
         cause = f"a value makes its line longer than {LONGEST_LINE} characters"
         log.warn("LINE_LONG", cause, "Shorten it, or use XML")
     if not text.isascii():
@@ -107,12 +112,9 @@ def _covariances(covariances: Sequence[OemCovariance], log: Log) -> list[str]:
     columns = _as_columns(covariances)
     if columns is None or not np.isfinite(columns.lower_triangles).all():
         return [line for covariance in covariances for line in _covariance(covariance, log)]
-    lines = [""] * (7 * len(columns))
-    lines[::7] = [f"EPOCH = {text}" for text in columns.epochs.texts()]
-    for row in range(1, 7):
-        first = row * (row - 1) // 2
-        lines[row::7] = number_lines(columns.lower_triangles[:, first : first + row])
-    return lines
+    matrices = number_lines(columns.lower_triangles, breaks=(0, 2, 5, 9, 14))
+    pairs = zip(columns.epochs.texts(), matrices, strict=True)
+    return [_Lines("\n".join([f"EPOCH = {epoch}\n{matrix}" for epoch, matrix in pairs]))]
 
 
 def _as_columns(covariances: Sequence[OemCovariance]) -> CovarianceColumns | None:

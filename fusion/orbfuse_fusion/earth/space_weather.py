@@ -111,6 +111,12 @@ class SpaceWeather:
 
     def _days(self, mjd: Ints) -> Floats:
         """Return the rows of any days, inside the table or not, shape (..., 9)."""
+        if (
+            mjd.size
+            and self.first_mjd <= mjd.min()
+            and mjd.max() < self.first_mjd + len(self.values)
+        ):
+            return np.asarray(self.values[mjd - self.first_mjd])
         nominal = np.array([NOMINAL_FLUX_SFU] + 8 * [NOMINAL_AP])
         if not len(self.values):
             return np.broadcast_to(nominal, (*mjd.shape, 9))

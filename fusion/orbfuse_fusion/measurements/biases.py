@@ -77,9 +77,11 @@ def time_scale_slips_s(tai_ns: int) -> dict[int, str]:
 
 
 def known_biases(table: Measurements) -> Floats:
-    """Return each sensor's declared bias values, shape (sensors, kinds)."""
-    values = [[sensor.bias(kind).value for kind in BiasKind] for sensor in table.sensors]
-    return np.array(values, dtype=np.float64).reshape(-1, len(BiasKind))
+    """Return the declared bias values of the sensors that have rows, shape (sensors, kinds)."""
+    values = np.zeros((len(table.sensors), len(BiasKind)))
+    for index in np.flatnonzero(np.bincount(table.sensor)):
+        values[index] = [table.sensors[index].bias(kind).value for kind in BiasKind]
+    return values
 
 
 def present_biases(table: Measurements) -> Bools:

@@ -27,8 +27,9 @@ _RADIATION_STEP_M2_KG, _ACCELERATION_STEP_M_S2 = 1e-4, 1e-10
 _WIDEST_SHARE = 2e-4
 # The sigma of a parameter that is zero until a finding gives it one.
 _IDLE = 1e-6
-# The Earth's own light and heat, which the forces lack, push outward by this share of sunlight.
-_EARTHSHINE = 0.3
+# The Earth's own light and heat push outward by this share of sunlight. Where the forces have them,
+# clouds and the object's shape leave this share of that unknown.
+_EARTHSHINE, _EARTHSHINE_ERROR = 0.3, 0.3
 _NOWHERE = np.empty(0, dtype=np.int64)
 
 
@@ -125,6 +126,8 @@ class Motion:
         if settings.empirical_acceleration == "none":
             nearness = (EARTH_RADIUS_M / self.elements.length_m) ** 2
             glow_m_s2 = _EARTHSHINE * SOLAR_PRESSURE_N_M2 * nearness * np.hypot(values, sigmas)[0]
+            if propagator.environment.forces.has_earth_radiation:
+                glow_m_s2 *= _EARTHSHINE_ERROR
             spreads = [_IDLE * 1e-6 + glow_m_s2 * is_radial for is_radial in (1, 0, 0)]
         forces = range(PARAMETERS)[EMPIRICAL]
         found += [Parameter("empirical", f, 0.0, s) for f, s in zip(forces, spreads, strict=True)]
