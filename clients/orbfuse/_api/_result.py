@@ -22,7 +22,7 @@ from orbfuse_fusion.dynamics.environment import Environment
 from orbfuse_fusion.exchange.file_names import file_stems
 from orbfuse_fusion.exchange.identity import key
 from orbfuse_fusion.exchange.sensors_file import format_sensors
-from orbfuse_fusion.jobs.fuse_sensors import learned_sensors
+from orbfuse_fusion.jobs.fuse_sensors import sensors_after
 from orbfuse_fusion.jobs.inputs import JobInputs
 from orbfuse_fusion.jobs.products import FORMATS, Format, object_product, products, residual_columns
 from orbfuse_fusion.jobs.result import JobResult
@@ -33,6 +33,8 @@ from orbfuse_fusion.measurements.table import Observable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from orbfuse_fusion.report.sensor_record import SensorRecord
 
 _RMS = ("angle_miss_rms_arcsec", "range_rms_m", "range_rate_rms_m_s")
 _MOST_WARNINGS_SHOWN = 10
@@ -134,8 +136,17 @@ class Result:
             raise OrbfuseError("NOTHING_TO_PLOT", f"{sensor} has no history of {bias}", remedy)
         return canvas.paint_on(axes_or_new(ax), plots.bias(*history, units.BIASES[kinds[bias]][1]))
 
-    def write(self, folder: str | os.PathLike[str]) -> None:
-        """Write each object's files, ``residuals.csv``, ``summary.json`` and ``report.html``."""
+    @checked
+    def sensor_report(self, sensor_id: str) -> dict[str, Any]:
+        """Return a sensor's report, as ``orbfuse sensors report --json`` prints it."""
+        return self._sensor_record(self._sensor(sensor_id)).to_json()
+
+    def write(self, folder: str | os.PathLike[str], *, sensor_reports: bool = False) -> None:
+        """Write each object's files, ``residuals.csv``, ``summary.json`` and ``report.html``.
+
+        Args:
+            sensor_reports: Also each sensor's report, as ``sensors/ID.html`` and ``.json``.
+        """
         from orbfuse_fusion.report.html import render
 
         out = Path(folder)
@@ -146,6 +157,25 @@ class Result:
             out / "summary.json", json.dumps(self.summary, indent=2, allow_nan=False) + "\n"
         )
         write_whole(out / "report.html", render(self._result))
+        if sensor_reports:
+            self._write_sensor_reports(out / "sensors")
+
+    def _write_sensor_reports(self, folder: Path) -> None:
+        from orbfuse_fusion.report.sensor_page import render
+
+        for name, stem in file_stems(self._result.trust).items():
+            record = self._sensor_record(name)
+            folder.mkdir(exist_ok=True)
+            write_whole(folder / f"{stem}.json", json.dumps(record.to_json(), indent=2) + "\n")
+            write_whole(folder / f"{stem}.html", render(record))
+
+    def _sensor_record(self, name: str) -> "SensorRecord":
+        from orbfuse_fusion.report.sensor_record import SensorRecord
+
+        if name not in self._result.trust:
+            cause, remedy = f"This result has not assessed {name}", "Only `fuse` assesses sensors"
+            raise OrbfuseError("SENSOR_NOT_ASSESSED", cause, remedy)
+        return SensorRecord.of(self._result, name)
 
     def __repr__(self) -> str:
         tables = "\n\n".join(text_table(*table) for table in self._tables())
@@ -246,7 +276,7 @@ class Result:
                 "Give a table, or a result of `fuse`",
             )
             raise OrbfuseError("ARGUMENT_INVALID", cause, remedy)
-        sensors = learned_sensors(result.residuals, result.biases, result.calibration)
+        sensors = sensors_after(result)
         return [Document("<learned sensors>", format_sensors(sensors).encode())]
 
 

@@ -30,11 +30,11 @@ _BIASES = (
 _MOST_OBJECTS_SHOWN = 60
 
 
-def finish(result: "Result", out: Path, as_json: bool) -> None:
+def finish(result: "Result", out: Path, as_json: bool, *, sensor_reports: bool = False) -> None:
     """Write the output folder and print the result. The exit status is 1 if every object failed."""
     summary = result.summary
     print_warnings(summary["warnings"])
-    result.write(out)
+    result.write(out, sensor_reports=sensor_reports)
     objects = summary["objects"]
     if as_json:
         print_json(summary)

@@ -41,6 +41,9 @@ def fuse(
     space_weather: options.SpaceWeather = None,
     sensor_id: options.SensorId = "",
     object_id: options.ObjectId = "",
+    sensor_reports: Annotated[
+        bool, typer.Option("--sensor-reports", help="Also write each sensor's report, in sensors/.")
+    ] = False,
     scheduler: Scheduler = None,
     as_json: options.Json = False,
 ) -> None:
@@ -63,4 +66,4 @@ def fuse(
             executor=cluster,
             progress=progress,
         )
-    finish(result, out, as_json)
+    finish(result, out, as_json, sensor_reports=sensor_reports)

@@ -30,6 +30,10 @@ Centre = Annotated[str | None, typer.Option(help="The centre that owns it; admin
 Shared = Annotated[
     bool | None, typer.Option("--shared/--private", help="Whether other centres see its data.")
 ]
+Probation = Annotated[
+    bool | None,
+    typer.Option("--probation/--admit", help="On probation it is assessed, but moves no orbit."),
+]
 
 
 def register(app: typer.Typer) -> None:
@@ -122,12 +126,16 @@ def _history(
 
 
 def _update(
-    client: "Client", sensor_id: SensorId, centre: Centre = None, shared: Shared = None
+    client: "Client",
+    sensor_id: SensorId,
+    centre: Centre = None,
+    shared: Shared = None,
+    probation: Probation = None,
 ) -> None:
-    """Change whether a sensor is shared, or who owns it."""
-    if centre is None and shared is None:
-        raise typer.BadParameter("Give --shared, --private or --centre.")
-    client.update_sensor(sensor_id, centre=centre, shared=shared)
+    """Change whether a sensor is shared or on probation, or who owns it."""
+    if centre is None and shared is None and probation is None:
+        raise typer.BadParameter("Give --shared, --private, --probation, --admit or --centre.")
+    client.update_sensor(sensor_id, centre=centre, shared=shared, probation=probation)
     print_note(f"Updated {sensor_id}")
 
 

@@ -85,10 +85,19 @@ class SensorCalls(Calls):
         return self._link.call(self._tasks.PlanTasks, request)
 
     def update_sensor(
-        self, sensor_id: str, *, shared: bool | None = None, centre: str | None = None
+        self,
+        sensor_id: str,
+        *,
+        shared: bool | None = None,
+        centre: str | None = None,
+        probation: bool | None = None,
     ) -> sensors_pb2.Sensor:
-        """Change whether a sensor is shared, or who owns it."""
+        """Change whether a sensor is shared or on probation, or who owns it."""
         changes = given(shared=shared, centre=centre)
+        if probation is not None:
+            columns = dict(self.sensor(sensor_id).columns)
+            columns.pop("probation", None)
+            changes["columns"] = columns | ({"probation": "true"} if probation else {})
         request = sensors_pb2.UpdateSensorRequest(
             sensor=sensors_pb2.Sensor(name=f"sensors/{sensor_id}", **changes),
             update_mask=FieldMask(paths=changes),

@@ -234,19 +234,23 @@ def operation(
         @functools.wraps(function)
         def guarded(call: Call, request: _Request) -> _Response:
             with audited(call, function.__name__):
-                if call.caller.role not in roles:
-                    act = function.__name__.replace("_", " ")
-                    raise denied(
-                        "ROLE_NOT_ALLOWED",
-                        f"A {call.caller.role}'s token cannot {act}",
-                        f"Use a token with the role {' or '.join(sorted(roles))}",
-                    )
+                check_role(call.caller, roles, function.__name__.replace("_", " "))
                 return function(call, request)
 
         OPERATIONS[function.__name__] = guarded
         return guarded
 
     return offer
+
+
+def check_role(caller: Caller, roles: frozenset[Role], act: str) -> None:
+    """Refuse an act to a caller who has none of its roles."""
+    if caller.role not in roles:
+        raise denied(
+            "ROLE_NOT_ALLOWED",
+            f"A {caller.role}'s token cannot {act}",
+            f"Use a token with the role {' or '.join(sorted(roles))}",
+        )
 
 
 @contextmanager

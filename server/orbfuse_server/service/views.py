@@ -6,23 +6,48 @@ from datetime import UTC, datetime, timedelta
 from itertools import pairwise
 from typing import Any
 
-from sqlalchemy import Column, ColumnElement, Connection, Select, bindparam, func, select, true
+from sqlalchemy import (
+    Column,
+    ColumnElement,
+    Connection,
+    Select,
+    bindparam,
+    case,
+    func,
+    select,
+    true,
+)
 
+from orbfuse_api.v1.measurements_pb2 import Track
 from orbfuse_api.v1.objects_pb2 import ListObjectsRequest, ListObjectsResponse
-from orbfuse_ccsds import OrbfuseError, Problem
+from orbfuse_ccsds import Omm, OrbfuseError, Problem, read_bytes
+from orbfuse_fusion.exchange.identity import key
 from orbfuse_server.errors import Code, RefusalError
-from orbfuse_server.service.access import EVERYONE, OPERATORS, Call, operation
+from orbfuse_server.service import conventions
+from orbfuse_server.service.access import EVERYONE, OPERATORS, SENDERS, Call, operation
 from orbfuse_server.service.catalogue import REENTERING
 from orbfuse_server.service.hub import Hub
+from orbfuse_server.service.measurements import TRACKS, describe_track
 from orbfuse_server.service.objects import contested, page_of_objects
 from orbfuse_server.service.view import View
 from orbfuse_server.store import health, queue, schema
 from orbfuse_server.store.database import now_us
-from orbfuse_server.store.schema import jobs, messages, objects, orbits
+from orbfuse_server.store.schema import jobs, messages, object_names, objects, orbits
 
 AGES_DAYS = (1, 3, 7, 30)
-_FEW = 500
 _HOUR_US = 3_600_000_000
+_GRAVEST_FIRST = ("suspect", "kept_prior", "withdrawn", "prior", "converged")
+# Each first puts on top what wants attention.
+_ORDERS: dict[str, ColumnElement[Any]] = {
+    "name": func.nullif(func.lower(objects.c.display_name), ""),
+    "status": case(
+        (objects.c.failed, -1),
+        *((orbits.c.status == status, place) for place, status in enumerate(_GRAVEST_FIRST)),
+    ),
+    "sigma": -orbits.c.position_sigma_m,
+    "measurements": -orbits.c.measurement_count,
+    "epoch": objects.c.epoch.expression,
+}
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -41,6 +66,17 @@ class Survey:
     ages: list[int]
     inflow: list[tuple[datetime, int]]
     calibration_failure: Problem | None
+
+
+@dataclass(kw_only=True)
+class Search:
+    """A page of the catalogue, as the console asks for one. Each text may be empty."""
+
+    text: str = ""
+    trouble: str = ""
+    order: str = ""
+    page_size: int
+    page_token: str = ""
 
 
 def is_open(hub: Hub) -> bool:
@@ -91,20 +127,68 @@ def _by_span(
 
 
 @operation(EVERYONE)
-def list_troubled_objects(
-    call: Call, request: tuple[str, ListObjectsRequest]
-) -> ListObjectsResponse:
-    """List or search the objects that have one kind of trouble."""
-    trouble, wanted = request
+def search_catalogue(call: Call, search: Search) -> ListObjectsResponse:
+    """List the objects by any part of a name, by one kind of trouble, and in any order."""
+    size, first = conventions.page_bounds(search, int)
+    query = _ordered(search.order).limit(size + 1).offset(first)
+    if text := conventions.checked_text(search.text, "query", required=False).strip():
+        # A whole label may have another spelling, as 98067A has.
+        names = object_names.c.key
+        matches = names.contains(" ".join(text.upper().split()), autoescape=True)
+        named = select(object_names.c.object).where(matches | (names == key(text)))
+        query = query.where(objects.c.id.in_(named))
     with call.hub.store.read() as connection:
-        troubles = _troubles(call, View(connection, call.caller))
-        if trouble not in troubles:
-            cause = f"No objects are called {trouble[:40]!r}"
+        view = View(connection, call.caller)
+        troubles = _troubles(call, view)
+        if search.trouble and search.trouble not in troubles:
+            cause = f"No objects are called {search.trouble[:40]!r}"
             raise OrbfuseError("FILTER_INVALID", cause, f"Ask for {', '.join(troubles)}")
-        # Many are soonest found in the catalogue's order, and few by their own index.
-        few = connection.scalars(select(objects.c.id).where(troubles[trouble]).limit(_FEW)).all()
-    chosen = objects.c.id.in_(few) if len(few) < _FEW else troubles[trouble]
-    return page_of_objects(call, wanted, chosen)
+        query = query.where(view.objects(), troubles.get(search.trouble, true()))
+        found = connection.execute(query).all()
+    chosen = objects.c.id.in_([row.id for row in found[:size]])
+    listed = page_of_objects(call, ListObjectsRequest(page_size=size), chosen).objects
+    places = {row.code: place for place, row in enumerate(found)}
+    return ListObjectsResponse(
+        objects=sorted(listed, key=lambda one: places.get(one.id, size)),
+        next_page_token=conventions.page_token((first or 0) + size) if len(found) > size else "",
+    )
+
+
+def _ordered(order: str) -> Select[Any]:
+    """Select the objects in an order, or in the reverse of ``-order``. The unknown come last."""
+    query, is_reversed = select(*objects.c["id", "code"]), order.startswith("-")
+    if (name := order.removeprefix("-") or "id") == "id":
+        return query.order_by(objects.c.sort_key.desc() if is_reversed else objects.c.sort_key)
+    if name not in _ORDERS:
+        raise OrbfuseError(
+            "SORT_INVALID", "There is no such order", f"Use id, {', '.join(_ORDERS)}"
+        )
+    column = _ORDERS[name].desc() if is_reversed else _ORDERS[name].asc()
+    query = query.outerjoin(orbits, orbits.c.id == objects.c.orbit)
+    return query.order_by(column.nulls_last(), objects.c.sort_key)
+
+
+@operation(EVERYONE)
+def get_omm(call: Call, wanted: tuple[str, int]) -> Omm | None:
+    """Return the mean elements of one version of an object's orbit, if it has any."""
+    with call.hub.store.read() as connection:
+        view = View(connection, call.caller)
+        own = (orbits.c.object == view.find_object(wanted[0]).id) & (orbits.c.version == wanted[1])
+        text = connection.scalar(select(orbits.c.omm).where(own, view.orbits_condition()))
+    message = read_bytes(text.encode()).messages[0] if text else None
+    return message if isinstance(message, Omm) else None
+
+
+@operation(SENDERS)
+def get_track(call: Call, name: str) -> Track:
+    """Return one track."""
+    number = conventions.number_in(name, "tracks")
+    with call.hub.store.read() as connection:
+        view = View(connection, call.caller)
+        found = TRACKS.where(schema.tracks.c.id == number, view.tracks_condition())
+        if (row := connection.execute(found).first()) is None:
+            raise conventions.not_found("track", number, "See the list of tracks")
+    return describe_track(row, view)
 
 
 @operation(EVERYONE)

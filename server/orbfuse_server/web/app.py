@@ -17,14 +17,19 @@ from orbfuse_server.logs import log, log_bug
 from orbfuse_server.service.access import denied
 from orbfuse_server.service.hub import Hub
 from orbfuse_server.web import (
+    actions,
+    jobs,
     messages,
     monitoring,
     objects,
     overview,
     products,
+    sensor_form,
     sensors,
     sign_in,
     tasks,
+    tokens,
+    tracks,
 )
 from orbfuse_server.web.rendering import page, static, status_of
 from orbfuse_server.web.visit import Sessions, Visit
@@ -37,11 +42,30 @@ ROUTES: dict[tuple[str, str], Handler] = {
     ("GET", "/sensors"): sensors.show_all,
     ("POST", "/sensors"): sensors.upload,
     ("GET", "/sensors/{sensor_id:path}"): sensors.show,
+    ("POST", "/sensors/{sensor_id:path}/probation"): sensor_form.set_probation,
+    ("GET", "/sensor-form"): sensor_form.show,
+    ("POST", "/sensor-form"): sensor_form.save,
     ("GET", "/objects"): objects.show_all,
     ("GET", "/objects/{object_id:path}"): objects.show,
+    ("POST", "/objects/{object_id:path}/names"): actions.name_object,
+    ("POST", "/aliases"): actions.add_alias,
+    ("GET", "/tracks"): tracks.show_all,
+    ("GET", "/tracks/{number}"): tracks.show,
+    ("POST", "/tracks/{number}/assign"): actions.assign_track,
+    ("POST", "/tracks/{number}/exclude"): actions.exclude_track,
+    ("POST", "/tracks/{number}/restore"): actions.restore_track,
     ("GET", "/messages"): messages.show_all,
     ("POST", "/messages"): messages.upload,
     ("GET", "/messages/{number}"): messages.show,
+    ("POST", "/messages/{number}/withdraw"): actions.withdraw_message,
+    ("POST", "/messages/{number}/adopt"): actions.adopt_message,
+    ("GET", "/jobs"): jobs.show_all,
+    ("POST", "/jobs"): actions.run_job,
+    ("POST", "/jobs/{number}/cancel"): actions.cancel_job,
+    ("GET", "/tokens"): tokens.show_all,
+    ("POST", "/tokens"): tokens.create,
+    ("POST", "/tokens/{number}"): tokens.update,
+    ("POST", "/tokens/{number}/revoke"): tokens.revoke,
     ("GET", "/v1/catalogue.{ending}"): products.catalogue,
     ("GET", "/v1/objects/{file_name:path}"): products.orbit,
     ("GET", "/v1/sensors.json"): products.all_trust,
@@ -58,6 +82,7 @@ ROUTES: dict[tuple[str, str], Handler] = {
     ("POST", "/sign-out"): sign_in.leave,
 }
 _NEED_NO_TOKEN = {monitoring.health, static, sign_in.show, sign_in.enter, sign_in.leave}
+_TAKE_FILES = {messages.upload, sensors.upload}
 
 _HEADERS = {
     "Cache-Control": "no-store",
@@ -70,6 +95,7 @@ _HEADERS = {
     "X-Content-Type-Options": "nosniff",
 }
 _SMALL_FORM_BYTES = 1 << 20
+_MOST_FIELDS = 200
 
 
 def make_app(hub: Hub) -> Starlette:
@@ -112,7 +138,7 @@ async def _serve(handler: Handler, visit: Visit) -> Response:
         if handler is messages.push:
             await _read_body(visit)
         elif visit.request.method == "POST":
-            await _read_form(visit, with_files=handler not in _NEED_NO_TOKEN)
+            await _read_form(visit, with_files=handler in _TAKE_FILES)
             if handler is not sign_in.enter:
                 visit.check_form()
         return await run_in_threadpool(handler, visit, **visit.request.path_params)
@@ -154,7 +180,9 @@ async def _read_form(visit: Visit, *, with_files: bool) -> None:
         remedy = "Send less at once, or raise max_message_mib under [service]"
         raise RefusalError(Code.RESOURCE_EXHAUSTED, "MESSAGE_TOO_LARGE", cause, remedy)
     try:
-        visit.form = await visit.request.form(max_files=messages.MOST_FILES, max_fields=10)
+        visit.form = await visit.request.form(
+            max_files=messages.MOST_FILES, max_fields=_MOST_FIELDS
+        )
     except (HTTPException, ClientDisconnect, ValueError):
         remedy = f"Send it again, with {messages.MOST_FILES} files at most"
         raise OrbfuseError("FORM_INVALID", "The form cannot be read", remedy) from None

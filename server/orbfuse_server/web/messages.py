@@ -1,6 +1,5 @@
 """Dropping files in, and what became of them."""
 
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,17 +9,14 @@ from starlette.responses import JSONResponse, Response
 
 from orbfuse_api.plain import plain
 from orbfuse_api.v1 import messages_pb2 as api
-from orbfuse_api.v1.measurements_pb2 import ListTracksRequest, Track
+from orbfuse_api.v1.measurements_pb2 import ListTracksRequest
 from orbfuse_ccsds import OrbfuseError, Problem
 from orbfuse_ccsds.text import decode
 from orbfuse_server.service import measurements, messages
-from orbfuse_server.service.access import Call
-from orbfuse_server.service.conventions import word
 from orbfuse_server.web.rendering import PAGE_SIZE, page, status_of
 from orbfuse_server.web.visit import Visit
 
 MOST_FILES = 200
-_MOST_WAITING = 200
 _WIDEST_LINE = 240
 _TEXT_OPTIONS = ("file_name", "centre", "sensor_id", "object_id")
 
@@ -65,19 +61,11 @@ def _around(content: bytes, line: int | None) -> list[tuple[int, str]]:
     return list(enumerate((row[:_WIDEST_LINE] for row in lines[first - 1 :]), first))
 
 
-def waiting(call: Call) -> list[tuple[tuple[str, str], int]]:
-    """Return why the latest waiting tracks wait: each cause and remedy, with its count."""
-    request = ListTracksRequest(state=Track.STATE_WAITING, page_size=_MOST_WAITING)
-    reasons = (track.waiting_reason for track in measurements.list_tracks(call, request).tracks)
-    return Counter((reason.cause, reason.remedy) for reason in reasons).most_common()
-
-
 def show_all(visit: Visit, status: int = 200, receipts: object = ()) -> Response:
-    """Show the form, the waiting tracks and a page of the caller's messages."""
+    """Show the form and a page of the caller's messages."""
     request = api.ListMessagesRequest(page_size=PAGE_SIZE, page_token=visit.query.get("page", ""))
     listed = messages.list_messages(visit.call, request)
-    values = {"listed": listed, "waiting": waiting(visit.call), "receipts": receipts}
-    return page(visit, "messages", status, most_waiting=_MOST_WAITING, **values)
+    return page(visit, "messages", status, listed=listed, receipts=receipts)
 
 
 def upload(visit: Visit) -> Response:
@@ -127,5 +115,4 @@ def show(visit: Visit, number: str) -> Response:
         message=message.name, page_size=PAGE_SIZE, page_token=visit.query.get("page", "")
     )
     listed = measurements.list_tracks(visit.call, request)
-    tracks = [(track, word(Track.State, track.state)) for track in listed.tracks]
-    return page(visit, "message", message=message, tracks=tracks, next=listed.next_page_token)
+    return page(visit, "message", message=message, listed=listed)

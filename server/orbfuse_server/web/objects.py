@@ -1,21 +1,34 @@
 """The catalogue, and the page of each object."""
 
 import json
+import math
+from collections.abc import Sequence
 
 import numpy as np
 from markupsafe import Markup
 from starlette.responses import Response
 
+from orbfuse_api.v1.measurements_pb2 import ListTracksRequest, Track
 from orbfuse_api.v1.messages_pb2 import GetMessageRequest, Message
-from orbfuse_api.v1.objects_pb2 import GetObjectRequest, ListObjectsRequest
+from orbfuse_api.v1.objects_pb2 import GetObjectRequest
 from orbfuse_api.v1.orbits_pb2 import GetOrbitRequest, ListOrbitsRequest, Orbit
+from orbfuse_ccsds import Omm
+from orbfuse_fusion.earth.constants import EARTH_GM_M3_S2, EARTH_RADIUS_M
 from orbfuse_fusion.earth.time import parse_utc
 from orbfuse_fusion.report import units
 from orbfuse_fusion.report.pages import Figure
 from orbfuse_fusion.report.plots import uncertainty_plot
 from orbfuse_fusion.report.sensor_page import residual_figure
 from orbfuse_server.errors import Code, RefusalError
-from orbfuse_server.service import messages, objects, orbits, sensor_reports, views
+from orbfuse_server.service import (
+    measurements,
+    messages,
+    objects,
+    orbits,
+    sensor_reports,
+    tasking,
+    views,
+)
 from orbfuse_server.service.access import SENDERS, Call
 from orbfuse_server.service.conventions import whole_number
 from orbfuse_server.web.rendering import PAGE_SIZE, inline, page
@@ -27,23 +40,22 @@ _MOST_ROWS = 10
 
 def show_all(visit: Visit) -> Response:
     """Show a page of the catalogue."""
-    query, trouble = visit.query.get("q", "").strip(), visit.query.get("show", "")
-    request = ListObjectsRequest(
-        query=query, page_size=PAGE_SIZE, page_token=visit.query.get("page", "")
+    text, trouble, order = (visit.query.get(name, "").strip() for name in ("q", "show", "sort"))
+    token = visit.query.get("page", "")
+    search = views.Search(
+        text=text, trouble=trouble, order=order, page_size=PAGE_SIZE, page_token=token
     )
-    if trouble:
-        listed = views.list_troubled_objects(visit.call, (trouble, request))
-    else:
-        listed = objects.list_objects(visit.call, request)
-    return page(visit, "objects", listed=listed, q=query, show=trouble)
+    listed = views.search_catalogue(visit.call, search)
+    return page(visit, "objects", listed=listed, q=text, show=trouble, sort=order)
 
 
 def show(visit: Visit, object_id: str) -> Response:
     """Show one version of an object's orbit; by default the latest."""
     found = objects.get_object(visit.call, GetObjectRequest(name=f"objects/{object_id}"))
     asked = visit.query.get("version")
+    conflicts = [(one, _own(visit.call, one.source)) for one in found.conflicts[:_MOST_ROWS]]
     if not (asked or found.HasField("orbit")):
-        return page(visit, "object", object=found, orbit=None)
+        return page(visit, "object", object=found, conflicts=conflicts, orbit=None)
     version = whole_number(asked, "a version") if asked else found.orbit.version
     orbit = orbits.get_orbit(visit.call, GetOrbitRequest(object=found.name, version=version))
     listing = ListOrbitsRequest(
@@ -56,9 +68,13 @@ def show(visit: Visit, object_id: str) -> Response:
         visit,
         "object",
         object=found,
+        conflicts=conflicts,
         orbit=orbit,
         is_latest=is_latest,
         summary=json.loads(orbit.summary_json),
+        shape=_shape(views.get_omm(visit.call, (found.id, version))),
+        passes=tasking.list_next_passes(visit.call, found.id) if is_latest else [],
+        tracks=_latest_tracks(visit.call, found.id),
         uncertainty=_uncertainty(orbit),
         residuals=[
             inline(
@@ -70,6 +86,27 @@ def show(visit: Visit, object_id: str) -> Response:
         versions=orbits.list_orbits(visit.call, listing),
         inputs={name: _own(visit.call, name) for name in orbit.messages[::-1][:_MOST_ROWS]},
     )
+
+
+def _shape(omm: Omm | None) -> dict[str, float] | None:
+    """Return the figures of a catalogue: from the mean elements, with heights over the equator."""
+    if omm is None or not (revolutions := omm.elements.mean_motion_rev_day):
+        return None
+    period_s, eccentricity = 86_400 / revolutions, omm.elements.eccentricity
+    axis_m = math.cbrt(EARTH_GM_M3_S2 * (period_s / math.tau) ** 2)
+    return {
+        "perigee_km": (axis_m * (1 - eccentricity) - EARTH_RADIUS_M) / 1e3,
+        "apogee_km": (axis_m * (1 + eccentricity) - EARTH_RADIUS_M) / 1e3,
+        "period_min": period_s / 60,
+        "inclination_deg": omm.elements.inclination_deg,
+    }
+
+
+def _latest_tracks(call: Call, object_id: str) -> Sequence[Track]:
+    if call.caller.role not in SENDERS:
+        return ()
+    request = ListTracksRequest(object_id=object_id, page_size=_MOST_ROWS)
+    return measurements.list_tracks(call, request).tracks
 
 
 def _own(call: Call, name: str) -> Message | None:

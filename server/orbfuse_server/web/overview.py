@@ -9,12 +9,12 @@ from typing import NamedTuple
 from starlette.responses import Response
 
 from orbfuse_api.v1.admin_pb2 import GetStatusRequest
-from orbfuse_api.v1.objects_pb2 import ListObjectsRequest, SpaceObject
+from orbfuse_api.v1.objects_pb2 import SpaceObject
 from orbfuse_fusion.report.units import SPEED, amount, counted, sentence
 from orbfuse_server.service import admin, views
-from orbfuse_server.web.messages import waiting
 from orbfuse_server.web.rendering import ago, link, page
 from orbfuse_server.web.sensors import SensorView, all_views
+from orbfuse_server.web.tracks import commonest_wait
 from orbfuse_server.web.visit import Visit
 
 # Past so many of a kind, one line tells of them all.
@@ -40,19 +40,25 @@ def show(visit: Visit) -> Response:
     """Show the overview."""
     status = admin.get_status(visit.call, GetStatusRequest())
     survey, sensors = views.get_survey(visit.call, None), all_views(visit)
-    notices = list(_of_sensors(sensors))
+    notices = list(_of_sensors([view for view in sensors if not view.probation]))
     if status.HasField("hindrance"):
         detail = f"{sentence(status.hindrance.cause)} {status.hindrance.remedy}"
-        notices.append(_Notice("bad", "This server runs no jobs", detail, "/"))
+        notices.append(_Notice("bad", "This server runs no jobs", detail, ""))
     if status.HasField("table_problem"):
-        notices.append(_Notice("warn", "The tables are not fresh", status.table_problem.cause, "/"))
+        notices.append(_Notice("warn", "The tables are not fresh", status.table_problem.cause, ""))
+    for alert in status.score_alerts:
+        tone, size = (
+            ("bad", "small") if alert.reason == "COVARIANCE_TOO_SMALL" else ("warn", "large")
+        )
+        detail = f"{sentence(alert.cause)} {alert.remedy}"
+        notices.append(_Notice(tone, f"The covariances are too {size}", detail, "#score"))
     if failure := survey.calibration_failure:
-        notices.append(_Notice("bad", "The calibration job failed", str(failure), "/sensors"))
+        notices.append(_Notice("bad", "The calibration job failed", str(failure), "/jobs"))
     for trouble, count in survey.troubles.items():
         notices += _of_objects(visit, trouble, count) if count else ()
-    if status.waiting_track_count and (reasons := waiting(visit.call)):
+    if status.waiting_track_count and (cause := commonest_wait(visit.call)):
         headline = f"{counted(status.waiting_track_count, 'track')} waiting"
-        notices.append(_Notice("warn", headline, reasons[0][0][0], "/messages#waiting"))
+        notices.append(_Notice("warn", headline, cause, link("tracks", state="waiting")))
     return page(
         visit,
         "overview",
@@ -68,7 +74,9 @@ def show(visit: Visit) -> Response:
 
 def _of_sensors(sensors: Sequence[SensorView]) -> Iterator[_Notice]:
     suspect = {view.id: view.sensor.trust.reason for view in sensors if view.stage == "suspect"}
-    silent = {v.id: f"Its last track came {ago(v.heard)}" for v in sensors if v.silent and v.heard}
+    silent = {
+        v.id: f"Its last delivery was {ago(v.heard)}" for v in sensors if v.silent and v.heard
+    }
     kinds = (("bad", "suspect", suspect, "stage"), ("warn", "silent", silent, "last_track"))
     for tone, state, found, order in kinds:
         if len(found) > _MOST_OF_A_KIND:
@@ -82,8 +90,8 @@ def _of_sensors(sensors: Sequence[SensorView]) -> Iterator[_Notice]:
 
 
 def _of_objects(visit: Visit, trouble: str, count: int) -> Iterator[_Notice]:
-    request = ListObjectsRequest(page_size=2 * _MOST_OF_A_KIND)
-    found = views.list_troubled_objects(visit.call, (trouble, request)).objects
+    search = views.Search(trouble=trouble, page_size=2 * _MOST_OF_A_KIND)
+    found = views.search_catalogue(visit.call, search).objects
     tone, (one, many) = "bad" if trouble in ("failed", "doubtful") else "warn", _VERBS[trouble]
     if count > _MOST_OF_A_KIND:
         names = _some([entry.id for entry in found], count)

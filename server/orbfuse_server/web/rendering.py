@@ -8,9 +8,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from datetime import UTC, datetime
 from importlib import metadata, resources
+from typing import Any
 from urllib.parse import quote, urlencode
 
 import jinja2
+from google.protobuf.internal.enum_type_wrapper import EnumTypeWrapper
+from google.protobuf.message import Message
 from google.protobuf.timestamp_pb2 import Timestamp
 from markupsafe import Markup, escape
 from starlette.responses import HTMLResponse, Response
@@ -19,8 +22,7 @@ from orbfuse_ccsds import OrbfuseError
 from orbfuse_fusion.report import units
 from orbfuse_fusion.report.pages import Figure, environment, style_sheet
 from orbfuse_server.errors import Code, code_of
-from orbfuse_server.service import access
-from orbfuse_server.service.conventions import not_found
+from orbfuse_server.service import access, conventions
 from orbfuse_server.web.visit import Visit
 
 PAGE_SIZE = 50
@@ -38,7 +40,12 @@ _STATUSES = {
     Code.UNAVAILABLE: 503,
 }
 _OWN_STATUSES = {"MESSAGE_TOO_LARGE": 413, "DISK_FULL": 507}
-_STATIC = {"console.css": "text/css", "console.js": "text/javascript", "icon.svg": "image/svg+xml"}
+_STATIC = {
+    "console.css": "text/css",
+    "console.js": "text/javascript",
+    "icon.svg": "image/svg+xml",
+    "sensors.csv": "text/csv",
+}
 
 
 def status_of(error: OrbfuseError) -> int:
@@ -63,9 +70,9 @@ def tagged(visit: Visit, identity: str, make: Callable[[], Response]) -> Respons
 
 
 def static(visit: Visit, name: str) -> Response:
-    """Serve the style sheet, which begins with the report's, the script or the icon."""
+    """Serve the style sheet, which begins with the report's, or another file of the console."""
     if name not in _STATIC:
-        raise not_found("file", name, "Check its spelling")
+        raise conventions.not_found("file", name, "Check its spelling")
     text = resources.files(__package__).joinpath("static", name).read_text(encoding="utf-8")
     text = style_sheet() + text if name.endswith(".css") else text
     return tagged(visit, text, lambda: Response(text, media_type=_STATIC[name]))
@@ -100,6 +107,12 @@ def ago(time: Timestamp | str) -> str:
     return f"{span} ago" if seconds > 0 else f"in {span}"
 
 
+def word(resource: Message, field: str) -> str:
+    """Return an enum field as its last word: ``queued`` for ``STATE_QUEUED``."""
+    kind: Any = resource.DESCRIPTOR.fields_by_name[field].enum_type
+    return conventions.word(EnumTypeWrapper(kind), getattr(resource, field))
+
+
 def prose(text: str) -> Markup:
     """Return a cause or a remedy as a sentence, with its commands set as code."""
     sentence = str(escape(units.sentence(text)))
@@ -121,5 +134,7 @@ def inline(figure: Figure) -> Figure:
 def _templates() -> jinja2.Environment:
     made = environment("orbfuse_server.web")
     made.globals.update(link=link, access=access)
-    made.filters.update(prose=prose, ago=ago, age_s=age_s, moment=moment, from_json=json.loads)
+    made.filters.update(
+        prose=prose, ago=ago, age_s=age_s, moment=moment, from_json=json.loads, word=word
+    )
     return made

@@ -1,8 +1,5 @@
 """Trading a token for a session."""
 
-import re
-from urllib.parse import quote
-
 from starlette.responses import RedirectResponse, Response
 
 from orbfuse_ccsds import Problem
@@ -13,7 +10,7 @@ from orbfuse_server.web.visit import Visit
 
 def show(visit: Visit, problem: Problem | None = None) -> Response:
     """Ask for a token, at whatever address wanted one."""
-    wanted = visit.field("next") or quote(visit.path)
+    wanted = visit.here if visit.request.method == "GET" else visit.origin
     if problem is None:
         return page(visit, "sign_in", problem=None, next="/")
     told = None if problem.reason == "TOKEN_MISSING" else problem
@@ -22,10 +19,9 @@ def show(visit: Visit, problem: Problem | None = None) -> Response:
 
 def enter(visit: Visit) -> Response:
     """Begin a session, and go on to the page that was wanted."""
-    token, wanted = visit.field("token").strip(), visit.field("next")
+    token = visit.field("token")
     call = authenticate(visit.hub, token, visit.peer)
-    is_here = re.fullmatch(r"/(?!/)[\w%./~-]*", wanted, re.ASCII)
-    response = RedirectResponse(wanted if is_here else "/", 303)
+    response = RedirectResponse(visit.origin, 303)
     if visit.session:
         visit.sessions.end(visit.session)
     if call.caller.token is not None:

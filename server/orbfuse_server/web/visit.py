@@ -3,18 +3,20 @@
 What that token may do is the service layer's to say.
 """
 
+import re
 import secrets
 import threading
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from urllib.parse import urlsplit
+from urllib.parse import quote, urlencode, urlsplit
 
 from starlette.datastructures import FormData
 from starlette.requests import Request
 
 from orbfuse_api.address import Address
 from orbfuse_ccsds.errors import OrbfuseError
-from orbfuse_server.service.access import Call, authenticate, denied
+from orbfuse_server.service.access import Call, Role, audited, authenticate, check_role, denied
 from orbfuse_server.service.hub import Hub
 from orbfuse_server.service.views import is_open
 
@@ -117,9 +119,33 @@ class Visit:
             cause, remedy = f"There is no option {unknown[0][:40]!r}", ", ".join([*known, "token"])
             raise OrbfuseError("OPTION_UNKNOWN", cause, f"This address takes {remedy}")
 
+    def require(self, roles: frozenset[Role], act: str) -> None:
+        """Refuse as the operation will, before a form is shown or read for it."""
+        with audited(self.call, act.replace(" ", "_")):
+            check_role(self.call.caller, roles, act)
+
+    def choice(self, name: str, known: Sequence[str]) -> str:
+        """Return a filter of the query: one of some words, or nothing."""
+        if (word := self.query.get(name, "")) and word not in known:
+            cause = f"There is no {name} {word[:40]!r}"
+            raise OrbfuseError("FILTER_INVALID", cause, f"Ask for {', '.join(known)}")
+        return word
+
     def field(self, name: str) -> str:
-        """Return a text of the form, or nothing."""
-        return value if isinstance(value := self.form.get(name), str) else ""
+        """Return a text of the form without the blanks around it, or nothing."""
+        return value.strip() if isinstance(value := self.form.get(name), str) else ""
+
+    @property
+    def here(self) -> str:
+        """The address of this page, for a form to come back to."""
+        kept = [pair for pair in self.query.multi_items() if pair[0] not in ("done", "token")]
+        return quote(self.path) + (f"?{urlencode(kept)}" if kept else "")
+
+    @property
+    def origin(self) -> str:
+        """The page that a form says it came from, if that is on this server; else the first."""
+        wanted = self.field("next")
+        return wanted if re.fullmatch(r"/(?!/)[\w%./~?=&+-]*", wanted, re.ASCII) else "/"
 
 
 def _is_loopback(host: str) -> bool:

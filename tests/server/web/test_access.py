@@ -1,5 +1,6 @@
 """Who gets what over HTTP, and what a page of another site cannot do."""
 
+import re
 import shutil
 import socket
 import ssl
@@ -22,12 +23,42 @@ from tests.server.web.support import console, parsed, texts, web_client
 
 CALLERS = ("nobody", "consumer", "sensor", "centre", "administrator")
 ANYONE = (401, 200, 200, 200, 200)
+
+
+def operators(status):
+    return 401, 403, 403, status, status
+
+
+def administrators(status):
+    return 401, 403, 403, 403, status
+
+
 # Each route, a request for it, and its status for each of the callers. A new one must be entered.
 EXPECTED = {
     ("GET", "/"): ("/", ANYONE),
     ("GET", "/sensors"): ("/sensors", ANYONE),
     ("POST", "/sensors"): ("/sensors", (401, 403, 403, 400, 400)),
     ("GET", "/sensors/{sensor_id:path}"): ("/sensors/DRIFTER", (401, 404, 200, 404, 200)),
+    # A form names what does not exist, or is left empty, so that nothing changes.
+    ("POST", "/sensors/{sensor_id:path}/probation"): ("/sensors/X/probation", operators(404)),
+    ("GET", "/sensor-form"): ("/sensor-form?sensor=STEADY", operators(200)),
+    ("POST", "/sensor-form"): ("/sensor-form", operators(400)),
+    ("POST", "/objects/{object_id:path}/names"): ("/objects/X/names", administrators(404)),
+    ("POST", "/aliases"): ("/aliases", administrators(404)),
+    ("GET", "/tracks"): ("/tracks", (401, 403, 200, 200, 200)),
+    ("GET", "/tracks/{number}"): ("/tracks/DRIFTERS", (401, 403, 200, 404, 200)),
+    ("POST", "/tracks/{number}/assign"): ("/tracks/0/assign", operators(404)),
+    ("POST", "/tracks/{number}/exclude"): ("/tracks/0/exclude", operators(404)),
+    ("POST", "/tracks/{number}/restore"): ("/tracks/0/restore", operators(404)),
+    ("POST", "/messages/{number}/withdraw"): ("/messages/0/withdraw", (401, 403, 404, 404, 404)),
+    ("POST", "/messages/{number}/adopt"): ("/messages/0/adopt", administrators(404)),
+    ("GET", "/jobs"): ("/jobs", operators(200)),
+    ("POST", "/jobs"): ("/jobs", administrators(404)),
+    ("POST", "/jobs/{number}/cancel"): ("/jobs/0/cancel", administrators(404)),
+    ("GET", "/tokens"): ("/tokens", administrators(200)),
+    ("POST", "/tokens"): ("/tokens", administrators(400)),
+    ("POST", "/tokens/{number}"): ("/tokens/0", administrators(400)),
+    ("POST", "/tokens/{number}/revoke"): ("/tokens/0/revoke", administrators(404)),
     ("GET", "/objects"): ("/objects", ANYONE),
     ("GET", "/objects/{object_id:path}"): ("/objects/90003?version=1", ANYONE),
     ("GET", "/messages"): ("/messages", (401, 403, 200, 200, 200)),
@@ -68,11 +99,13 @@ def signed_in(site, role="administrator", token=None):
 @pytest.mark.parametrize("route", app.ROUTES, ids=" ".join)
 def test_every_route_against_every_role(site, route):
     (method, _), (path, statuses) = route, EXPECTED[route]
+    if "DRIFTERS" in path:
+        path = f"/{next(site.grpc.tracks(sensor_id='DRIFTER')).name}"
     for caller, status in zip(CALLERS, statuses, strict=True):
         token, form = site.tokens.get(caller, ""), {}
         if method == "POST":
             # Whoever may send this file is told that it is no good, so nothing changes.
-            form = {"data": {"token": token}, "files": {"file": ("empty.txt", b"?")}}
+            form = {"data": {"token": token, "object": "X"}, "files": {"file": ("empty", b"?")}}
         with web_client(site.server, token) as web:
             response = web.request(method, path, **form)
         assert (caller, response.status_code) == (caller, status)
@@ -130,7 +163,12 @@ def test_a_token_in_the_url_opens_products_but_no_page(site, caplog):
     assert "?token=" in missing.json()["remedy"]
 
 
-@pytest.mark.parametrize("path", ["/messages", "/sensors", "/sign-out"])
+FORMS = [path for (method, _), (path, _) in EXPECTED.items() if method == "POST"]
+
+
+@pytest.mark.parametrize(
+    "path", [path for path in FORMS if path not in ("/sign-in", "/v1/messages")]
+)
 def test_forms_resist_other_sites(site, path):
     (cookie, key), (_, another_key) = signed_in(site), signed_in(site)
     before = [message.name for message in site.grpc.messages()]
@@ -150,9 +188,28 @@ def test_forms_resist_other_sites(site, path):
         assert "_FOREIGN" in parsed(response, 403).text_content()
     assert [message.name for message in site.grpc.messages()] == before
     own = cookie | {"Origin": site.server.url, "Sec-Fetch-Site": "same-origin"}
-    assert (
-        site.nobody.post(path, headers=own, data={"form_key": key}, files=A_FILE).status_code != 403
-    )
+    form = {"form_key": key, "object": "X"}
+    assert site.nobody.post(path, headers=own, data=form, files=A_FILE).status_code != 403
+
+
+def test_every_form_of_a_session_carries_its_key(site):
+    cookie, key = signed_in(site)
+    track = next(site.grpc.tracks(sensor_id="STEADY"))
+    paths = ["/sensors", "/sensors/STEADY", "/sensor-form", "/objects/90003", "/tracks"]
+    for path in [*paths, f"/{track.name}", f"/{track.message}", "/messages", "/jobs", "/tokens"]:
+        forms = parsed(site.nobody.get(path, headers=cookie)).xpath("//form[@method='post']")
+        assert (path, len(forms) > 1) == (path, True)
+        assert {form.fields.get("form_key") for form in forms} == {key}
+
+
+def test_no_page_offers_what_its_role_cannot_do(site):
+    paths = ["/", "/sensors", "/sensors/STEADY", "/objects/90003", "/tracks", "/jobs"]
+    for role, may in (("consumer", ()), ("sensor", ()), ("centre", ("/sensors", "/tracks"))):
+        for path in paths:
+            actions = re.findall(
+                r'method="post" action="([^"]*)"', getattr(site, role).get(path).text
+            )
+            assert [action for action in actions if not action.startswith(may)] == []
 
 
 def test_a_session_ends_by_signing_out_revocation_or_idleness(site, monkeypatch):
@@ -172,7 +229,7 @@ def test_a_session_ends_by_signing_out_revocation_or_idleness(site, monkeypatch)
     assert site.nobody.get("/objects", headers=idle).status_code == 401
 
 
-def test_signing_in_leads_to_no_other_site(site):
+def test_a_form_leads_to_no_other_site(site):
     with web_client(site.server) as web:
         for wanted in (
             "//elsewhere.example",
@@ -182,6 +239,8 @@ def test_signing_in_leads_to_no_other_site(site):
         ):
             response = web.post("/sign-in", data={"token": site.tokens["consumer"], "next": wanted})
             assert response.headers["Location"] == "/"
+            answer = site.administrator.post("/jobs", data={"object": "X", "next": wanted})
+            assert parsed(answer, 404).xpath("//main//a/@href") == ["/"]
         assert {"HttpOnly", "SameSite=lax"} <= set(response.headers["Set-Cookie"].split("; "))
 
 

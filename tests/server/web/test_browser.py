@@ -106,11 +106,20 @@ def test_an_oem_is_found_and_downloaded(browser, site, folder):
 def test_every_page_fits_a_phone_and_runs_no_name(browser, site):
     phone = {"width": 360, "height": 700, "deviceScaleFactor": 1, "mobile": False}
     browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
-    lists = ["", "sensors", "objects", "messages", "sign-in"]
-    for path in [*lists, f"sensors/{SCRIPT}", "objects/90002", "messages/5"]:
+    lists = ["", "sensors", "objects", "messages", "sign-in", "tracks", "jobs", "tokens"]
+    for path in [
+        *lists,
+        f"sensors/{SCRIPT}",
+        "objects/90002",
+        "messages/5",
+        "tracks/1",
+        "sensor-form",
+    ]:
         browser.get(f"{site.server.url}/{path}")
+        # No table has a column off the screen either.
         width, scripts = browser.execute_script(
-            "return [document.documentElement.scrollWidth, document.scripts.length]"
+            """const wide = [document.documentElement, ...document.querySelectorAll("table")];
+            return [Math.max(...wide.map((one) => one.scrollWidth)), document.scripts.length]"""
         )
         assert (path, width <= 360, scripts) == (path, True, 1)
         if path in ("", "sensors", "objects"):

@@ -12,6 +12,7 @@ from urllib.parse import quote
 import numpy as np
 import pytest
 from lxml import html
+from sgp4.api import Satrec
 
 import orbfuse
 from orbfuse_fusion.jobs.simulated_files import simulated_files
@@ -19,6 +20,7 @@ from orbfuse_server.fusion import lane
 from orbfuse_server.service.access import authenticate
 from orbfuse_server.service.sensor_reports import get_sensor_record
 from orbfuse_server.web import objects, sensors
+from orbfuse_server.web.rendering import age_s
 from tests.fusion.reentry.made import as_text, history
 from tests.server.support import (
     SENSORS_CSV,
@@ -74,7 +76,7 @@ def test_the_overview_tells_of_silence_waiting_and_failure(tmp_path, monkeypatch
         assert "is silent" in silent
         assert waiting == "1 track waiting. The sensor NEWCOMER is not known."
         assert len(listed(web, "/objects?show=failed")) == 1
-        assert texts(parsed(web.get("/messages")), "//td//code") == ["orbfuse sensors import"]
+        assert texts(parsed(web.get("/tracks?state=waiting")), "//td/a") == ["Add the sensor"]
 
         load(client, network())
         assert not any("fail" in text or "not be fused" in text for text in notices(web))
@@ -86,7 +88,7 @@ def test_a_reentry_is_told_and_has_its_rdm(tmp_path):
         client.wait()
         assert "is coming down" in notices(web)[0]
         assert listed(web, "/objects?show=reentering") == ["90001"]
-        (href,) = parsed(web.get("/objects/90001")).xpath("//a[contains(@class, 'notice')]/@href")
+        (href,) = parsed(web.get("/objects/90001")).xpath("//a[contains(., 'the RDM')]/@href")
         assert web.get(href).text == client.pull("90001", "rdm")
 
 
@@ -99,6 +101,9 @@ def test_every_list_has_an_empty_state(empty):
         "/objects?q=x": "No object matches",
         "/objects?show=stale": "No object is stale",
         "/messages": "Nothing yet",
+        "/tracks?state=waiting": "No track is waiting",
+        "/jobs?state=failed": "No failed jobs",
+        "/tokens": "open to its own machine",
     }.items():
         assert words in parsed(empty[2].get(path)).text_content()
 
@@ -136,6 +141,10 @@ def test_lists_are_searched_filtered_and_paged(empty, monkeypatch):
 
     assert walk("/objects") == [str(number) for number in range(1, 13)]
     assert walk("/objects?q=sat+1") == ["1", "10", "11", "12"]
+    assert walk("/objects?q=t+12") == ["12"]
+    assert walk("/objects?q=%25") == []
+    assert walk("/objects?q=2&sort=-id") == ["12", "2"]
+    assert walk("/objects?q=1&sort=epoch") == ["11", "12", "1", "10"]
     assert walk("/objects?show=stale") == ["11", "12"]
     assert walk("/sensors?sort=-id") == ["B", "A"]
     assert texts(parsed(web.get("/")), "//dl[@class='ages']/dd[@class]") == [
@@ -153,6 +162,67 @@ def test_sensors_sort_by_every_column(site):
     assert listed(web, "/sensors?sort=-range_bias")[-1] == "DRIFTER"
     for href in parsed(web.get("/sensors")).xpath("//thead//a/@href"):
         assert parsed(web.get(href)).xpath("//th[@aria-sort]/a/@href") != [href]
+
+
+def test_objects_sort_by_every_column(site):
+    web, found = site.administrator, list(site.grpc.objects())
+    by_sigma = [one.id for one in sorted(found, key=lambda one: one.orbit.position_sigma_m)]
+    assert (
+        listed(web, "/objects?sort=-sigma") == by_sigma == listed(web, "/objects?sort=sigma")[::-1]
+    )
+    assert listed(web, "/objects?sort=name")[-2:] == ["90001", "90003"]
+    for href in parsed(web.get("/objects")).xpath("//thead//a/@href"):
+        assert sorted(listed(web, href)) == sorted(by_sigma)
+
+
+def test_an_objects_page_has_its_shape_manoeuvres_and_next_passes(site, empty):
+    page = parsed(site.consumer.get("/objects/90003"))
+    (size,) = texts(page, "//*[@aria-label='Manoeuvres']//td[@data-label='Δv']")
+    assert float(size.removesuffix(" m/s")) == pytest.approx(1, abs=0.1)
+
+    _, client, web = empty
+    client.import_sensors(SENSORS_CSV)
+    client.push(catalogue_text(1))
+    client.wait()
+    page = parsed(web.get("/objects/1"))
+    tiles = dict(zip(texts(page, "//div/dt"), texts(page, "//div/dd[1]"), strict=True))
+    # python-sgp4's heights are of Brouwer's axis, which is within a kilometre of Kozai's here.
+    satellite = Satrec.twoline2rv(*catalogue_text(1).decode().splitlines()[1:])
+    for name, radii in (("Perigee", satellite.altp), ("Apogee", satellite.alta)):
+        assert float(tiles[name][:-3].replace(",", "")) == pytest.approx(6378.135 * radii, abs=1.5)
+    assert (tiles["Period"], tiles["Inclination"]) == ("718.0 min", "55.00°")
+    assert set(texts(page, "//*[@aria-label='Next passes']//tbody//th")) == {"A", "B"}
+
+
+def test_the_last_track_is_when_it_was_measured(site):
+    (when,) = parsed(site.consumer.get("/sensors")).xpath("//td//time/@datetime")
+    last = max(track.stop_epoch for track in site.grpc.tracks(sensor_id="STEADY"))
+    assert when[:19] == last[:19] == site.grpc.sensor("STEADY").last_track_epoch[:19]
+
+
+def test_an_angles_rms_is_the_same_on_every_page(site):
+    expected = f"{site.grpc.sensor_summary('STEADY')['angle_rms_arcsec']:.3g}"
+    for path in ("/sensors/STEADY", "/v1/sensor-reports/STEADY.html"):
+        page = parsed(site.administrator.get(path))
+        cell = texts(page, "//td[@data-label='RMS after']")[0]
+        caption = next(text for text in texts(page, "//figcaption/span") if "RMS" in text)
+        assert float(cell.split()[0]) == float(caption.split()[1]) == float(expected)
+
+
+def test_a_sensors_report_has_what_its_reader_may_see(site):
+    whole, summary = site.grpc.sensor_report("STEADY"), site.grpc.sensor_summary("STEADY")
+    assert whole.items() >= summary.items()
+    assert float(whole["sensors_row"]["range_bias_m"]) == pytest.approx(summary["range_bias_m"])
+    ages_s = [age_s(track.stop_epoch) for track in site.grpc.tracks(sensor_id="STEADY")]
+    assert whole["latency"]["median_s"] == pytest.approx(np.median(ages_s), abs=1800)
+    assert whole["track_count"] == len(whole["passes"]["range"]) == len(ages_s) / 2
+
+    public = site.consumer.get("/v1/sensor-reports/STEADY.json").json()
+    assert (public["passes"], public["latency"], public["track_count"]) == ({}, None, None)
+    assert public["bias_history"] == whole["bias_history"]
+    (wanted,) = site.grpc.sensor_report("DRIFTER")["requirements"]
+    assert (wanted["name"], wanted["met"]) == ("fault_free_hours", False)
+    assert wanted["has"] == pytest.approx(16 - 13, abs=1.1)
 
 
 def test_a_sensors_page_has_its_evidence(site):
@@ -199,7 +269,16 @@ def test_names_are_text_on_every_page(site):
     ]
     paths = ["/", "/sensors", f"/sensors/{name}", "/objects/90002", "/messages"]
     paths += [f"/sensors?q={name}", f'/objects?q=">{name}', f"/objects/x{name}"]
-    paths += [f"/{next(iter(site.grpc.messages())).name}"]
+    paths += [f"/{next(iter(site.grpc.messages())).name}", "/tracks?state=waiting", "/tokens"]
+    paths += [f"/{next(site.grpc.tracks()).name}", f"/sensor-form?sensor={name}"]
+    paths += [f'/jobs?state=">{name}', f"/objects?q={name}&done={name}"]
+    answers += [
+        web.post(
+            "/sensor-form", data={"id": f'">{SCRIPT}', "latitude_deg": SCRIPT, "next": SCRIPT}
+        ),
+        web.post("/tokens", data={"role": "consumer", "days": SCRIPT}),
+        web.post("/aliases", data={"object": SCRIPT + "y", "alias": SCRIPT}),
+    ]
     for response in [*answers, *map(web.get, paths)]:
         page = html.fromstring(response.text)
         assert SCRIPT in page.text_content(), response.url
@@ -255,6 +334,11 @@ def test_bad_requests_get_a_page_that_says_why(tmp_path):
         for response, status, reason in [
             (web.get("/sensors?sort=height"), 400, "SORT_INVALID"),
             (web.get("/sensors?page=-1"), 400, "NUMBER_INVALID"),
+            (web.get("/objects?sort=height"), 400, "SORT_INVALID"),
+            (web.get("/tracks?state=lost"), 400, "FILTER_INVALID"),
+            (web.post("/tokens", data={"role": "king"}), 400, "ROLE_MISSING"),
+            (web.post("/tokens", data={"days": "1e99"}), 400, "OPTION_INVALID"),
+            (web.post("/tracks/x/exclude"), 400, "NUMBER_INVALID"),
             (web.get("/objects?show=all"), 400, "FILTER_INVALID"),
             (web.get("/objects?page=%FF"), 400, "PAGE_TOKEN_INVALID"),
             (web.get("/objects?q=%00"), 400, "NAME_INVALID"),

@@ -113,6 +113,8 @@ def requests_of(method):
         yield from ((make(**base, parent=f"sensors/{name}"), name) for name in NAMES["sensors"])
         yield from ((make(**base, parent="sensors/B", objects=[n]), n) for n in NAMES["objects"])
         return
+    if method.name == "GetSensorReport":
+        yield make(name="sensors/B", page=True), ""
     yield make(**base), ""
     for field in {"name", "parent", "object", "message"} & set(fields):
         kinds = [kind for kind in NAMES if kind[:-1] in method.name.lower()]
@@ -185,8 +187,11 @@ def over_http(server, secret):
         "name": ["console.js"],
     }
     queries = {"/objects": ["q=9", "q=M", "show=stale", "show=contested"], "/sensors": ["q=H"]}
+    queries["/objects"] += ["q=AGPI", "sort=sigma"]
+    queries |= {"/sensor-form": ["sensor=OPEN", "sensor=B"], "/tracks": ["state=waiting"]}
     with web_client(server, secret) as web:
         for method, route in app.ROUTES:
+            route = route.replace("}.{ending}", "}.json")
             part = re.search(r"{(\w+)[^}]*}", route)
             paths = {route.replace(part[0], n): n for n in parts[part[1]]} if part else {route: ""}
             paths |= {f"{route}?{query}": "" for query in queries.get(route, ())}
