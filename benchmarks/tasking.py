@@ -14,6 +14,7 @@ import argparse
 import json
 import tempfile
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,7 @@ from sqlalchemy import select
 from orbfuse_ccsds import write
 from orbfuse_fusion.dynamics.ephemeris import Ephemeris, EphemerisSegment
 from orbfuse_fusion.earth.time import DAY_NS, format_utc, parse_utc
+from orbfuse_fusion.exchange.sensors_file import format_sensors
 from orbfuse_fusion.exchange.tracking_messages import to_tdm
 from orbfuse_fusion.jobs.simulated_files import simulated_files
 from orbfuse_fusion.measurements.sensors import BiasKind
@@ -66,6 +68,8 @@ def catalogue(random, count, days):
         objects.append(
             {
                 "elements": elements,
+                # It drifts by some kilometres a day, as an element set does.
+                "prior": {"position_sigma_m": 200, "velocity_sigma_m_s": 0.01},
                 "radiation_m2_kg": random.uniform(0.01, 0.05),
                 "unmodelled": {"sigma_m_s2": 2e-9, "correlation_hours": 96},
                 "manoeuvres": [burn] * (number % 16 == 0),
@@ -102,8 +106,9 @@ class World:
         }
         tracks = {name: Track(o, o.states(self.start)[0]) for name, o in self.orbits.items()}
         self.fleet = Fleet(tracks, Span(self.start, days * 86_400.0, self.earth))
-        sites = [site.declared() for site in self.scenario.sensors]
-        self.stations = {one.id: one for one in stations(sites, np.radians(20))}
+        mask = {"min_elevation_rad": np.radians(20)}
+        self.sites = [replace(site.declared(), **mask) for site in self.scenario.sensors]
+        self.stations = {one.id: one for one in stations(self.sites)}
         self.passes = {
             name: Search(self.fleet, one, np.ones(len(tracks))).passes(np.arange(len(tracks)))
             for name, one in self.stations.items()
@@ -165,8 +170,8 @@ class World:
 
 def week(world, policy, counts, most):
     """Run one policy. Following ``tasks`` fills in the counts that the others are held to."""
-    heading, *rows = world.files["sensors.csv"].splitlines(keepends=True)
-    tables = {"filter": {"group_size": 8}, "objects": {}}
+    heading, *rows = format_sensors(world.sites).encode().splitlines(keepends=True)
+    tables = {"filter": {"group_size": 8}}
     tables["objects"] = {name: {"reference_sigma_m": 0.05} for name in world.references}
     errors_m, calibrated_s, taken, began = [], None, 0, time.process_time()
     with (

@@ -196,6 +196,8 @@ class Sky:
                 prior = self._prior(target, exact=False)
                 trajectory = prior_trajectory(prior, self._environment, *self._ends)
                 state: Floats = trajectory.states(np.array(self._ends[:1]))[0]
+                # Elements that were fitted to a state vector are no better than that is.
+                prior = prior if orbit is None else replace(prior, elements=None)
                 forecast = Forecast.of_prior(prior, state, self.span)
         except OrbfuseError:
             return None

@@ -113,9 +113,10 @@ class Planner:
             own = (target for target, concern in enumerate(concerns) if concern == purpose)
             return sorted(own, key=lambda target: -self._needs[target].forecast.sigma_m)
 
-        # Twice the passes that calibration needs, since some will be lost; then enough to trust.
-        spread_s = 3600 * trust.trusted_after_hours / 2
-        self._give_references(("unverified", "suspect"), 2 * trust.least_passes, spread_s, math.inf)
+        # The passes that calibration needs and one to spare, then some spread enough for trust.
+        spread_s, days = 3600 * trust.trusted_after_hours / 2, math.ceil(self._length_s / _DAY_S)
+        at_once, most = trust.least_passes + 1, (trust.least_passes + 3) * days
+        self._give_references(("unverified", "suspect"), at_once, spread_s, most)
         for turn in range(max(_URGENT_TRACKS.values())):
             for purpose in (purpose for purpose, count in _URGENT_TRACKS.items() if turn < count):
                 for target in of(purpose):
