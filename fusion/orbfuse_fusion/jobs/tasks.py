@@ -87,7 +87,7 @@ class Sky:
         self._ends = span.start_tai_ns, span.start_tai_ns + round(span.length_s * 1e9)
 
     def shortlist(self, batches: Iterable[Sequence[Target]]) -> list[Target]:
-        """Return each station's share of the first objects that it can see, and some references."""
+        """Let each station add its share of the first objects that it sees, and some references."""
         settings, found = self._settings.passes, list[Target]()
         share = math.ceil(settings.tasked_objects / len(self.stations))
         counts = [Counter[int]() for _ in self.stations]
@@ -100,7 +100,8 @@ class Sky:
                 low = np.flatnonzero(search.fleet.apogee_m <= ceiling_m)
                 for index in np.unique(search.passes(low).object).tolist():
                     standard = batch[index].standard
-                    if count[standard] < (share, math.inf, _REFERENCES_A_STATION)[standard]:
+                    most = (share, math.inf, _REFERENCES_A_STATION)[standard]
+                    if count[standard] < most and (standard or index not in chosen):
                         count[standard] += 1
                         chosen.add(index)
             found += [batch[index] for index in sorted(chosen)]

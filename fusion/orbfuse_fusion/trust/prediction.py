@@ -38,8 +38,12 @@ from orbfuse_fusion.measurements.table import Measurements, Observable
 OrbitClass = Literal["low", "medium", "high", "eccentric"]
 
 _STEPS = np.repeat([1.0, 1e-3], 3)
-# A track does not measure a direction in which it is this many times coarser than in its best.
-_COARSEST = 100.0
+# A direction in which a track is this many times coarser than in its best is left out. It would
+# test a radar's angles, which are far coarser than its ranges, and not the orbit.
+_COARSEST = 10.0
+# A track is rough if what no orbit could explain of it is this unlikely. Its sigmas are then
+# raised to suit, up to this factor.
+_ROUGH_CHANCE, _ROUGHEST = 0.01, 10.0
 # A miss of kilometres bends the residuals by metres, so the model is linearised about the track.
 _LINEARISATIONS = 3
 
@@ -118,6 +122,7 @@ def miss_of(
         errors = _sensor_covariance(points, by_bias, places[own], calibration)
         columns = np.column_stack([design, misses[used] + design @ shift])
         white = solve_triangular(np.linalg.cholesky(errors), columns, lower=True)
+        white /= _roughness(white[:, :6], white[:, 6])
         found, shift = _tested(white[:, :6], white[:, 6], covariance)
     return found
 
@@ -128,6 +133,14 @@ def _motion(orbit: Ephemeris, middle_tai_ns: int, tai_ns: Ints) -> tuple[Floats,
     lanes = orbit.states(middle_tai_ns) + np.vstack([np.zeros(6), np.diag(_STEPS)])
     moved = two_body.propagate(lanes, (times - middle_tai_ns) / 1e9)
     return orbit.states(times)[place], ((moved[:, 1:] - moved[:, :1]).mT / _STEPS)[place]
+
+
+def _roughness(design: Floats, residuals: Floats) -> float:
+    """Return how many times noisier whitened equations are than their sensor's usually are."""
+    left = residuals @ np.linalg.svd(design)[0][:, design.shape[1] :]
+    if not len(left) or chdtrc(len(left), left @ left) > _ROUGH_CHANCE:
+        return 1.0
+    return min(float(np.sqrt(np.mean(left**2))), _ROUGHEST)
 
 
 def _tested(design: Floats, residuals: Floats, covariance: Floats) -> tuple[Miss, Floats]:

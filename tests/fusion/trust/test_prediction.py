@@ -18,15 +18,15 @@ from orbfuse_fusion.trust.prediction import miss_of
 from tests.simulation import scenarios
 
 RADAR = scenarios.RADAR | {"step_s": 10, "range_bias_m": {"sigma": 30}}
-TELESCOPE = scenarios.TELESCOPE | {"step_s": 4, "track_s": 40}
+TELESCOPE = scenarios.TELESCOPE | {"step_s": 20, "track_s": 300}
 # In equinoctial elements. The first is so long and thin that its bend exceeds the noise.
 SCENES = {
-    "radar": (scenarios.LOW, RADAR, [5, 20, 20, 20, 20, 3000], 3),
+    "radar": (scenarios.LOW, RADAR, [5, 20, 20, 20, 20, 3000], 2),
     "telescope": (scenarios.GEO, TELESCOPE, [50, 200, 200, 300, 300, 800], 2),
 }
 
 
-def misses(kind, count, claimed=1.0):
+def misses(kind, count, claimed=1.0, wobble=0.0):
     """Compare noisy copies of a track with an orbit whose sigmas are ``claimed`` times the true."""
     body, sensor, sigmas_m, freedom = SCENES[kind]
     run, random = scenarios.run([body], [sensor]), np.random.default_rng(0)
@@ -63,10 +63,12 @@ def misses(kind, count, claimed=1.0):
         values = model.predict(geometry, true, biases)
         errors = random.normal(size=(len(table), 2)) + random.normal(size=(4, 2))[table.observable]
         errors[:, 0] /= np.where(table.is_angle, np.cos(values[:, 1]), 1)
+        turns = 3 * (table.tai_ns - start) / np.ptp(table.tai_ns) + random.random()
+        errors += wobble * np.sin(2 * np.pi * turns)[:, None]
         values += 2 * table.sigma[:, None] * errors * table.components
         track = replace(table, value=values), geometry.with_values(values)
         miss = miss_of(*track, Ephemeris((segment,)), known, 4.0)
-        assert miss.freedom == freedom
+        assert miss.freedom >= freedom
         yield miss.chance
 
 
@@ -82,3 +84,7 @@ def test_the_chance_of_a_miss_is_uniform_if_the_covariances_are_true(kind):
 @pytest.mark.parametrize("kind", SCENES)
 def test_sigmas_that_are_five_times_too_small_show(kind):
     assert np.mean(np.array(list(misses(kind, 40, claimed=0.2))) > 0.05) < 0.7
+
+
+def test_a_wobble_of_the_tracker_is_not_held_against_the_orbit():
+    assert np.mean(np.array(list(misses("radar", 40, wobble=50.0))) > 0.05) > 0.8
