@@ -63,8 +63,11 @@ def misses(kind, count, claimed=1.0, wobble=0.0):
         values = model.predict(geometry, true, biases)
         errors = random.normal(size=(len(table), 2)) + random.normal(size=(4, 2))[table.observable]
         errors[:, 0] /= np.where(table.is_angle, np.cos(values[:, 1]), 1)
-        turns = 3 * (table.tai_ns - start) / np.ptp(table.tai_ns) + random.random()
-        errors += wobble * np.sin(2 * np.pi * turns)[:, None]
+        lead = 2 * (table.tai_ns - start) / np.ptp(table.tai_ns) - 1
+        errors += (
+            np.cos(5 * np.arccos(lead))[:, None]
+            * random.normal(0, wobble, (4, 2))[table.observable]
+        )
         values += 2 * table.sigma[:, None] * errors * table.components
         track = replace(table, value=values), geometry.with_values(values)
         miss = miss_of(*track, Ephemeris((segment,)), known, 4.0)
@@ -87,4 +90,5 @@ def test_sigmas_that_are_five_times_too_small_show(kind):
 
 
 def test_a_wobble_of_the_tracker_is_not_held_against_the_orbit():
-    assert np.mean(np.array(list(misses("radar", 40, wobble=50.0))) > 0.05) > 0.8
+    # Some of it looks like an orbit's error. With no allowance, under half lie inside.
+    assert np.mean(np.array(list(misses("radar", 40, wobble=20.0))) > 0.05) > 0.65
