@@ -1,9 +1,12 @@
 """``orbfuse.associate``."""
 
+import os
+from pathlib import Path
 from typing import Any
 
 from orbfuse._api._arguments import checked
 from orbfuse._api._files import load_inputs
+from orbfuse._api._folder import write_folder
 from orbfuse._values import Config, Data
 from orbfuse_ccsds import OrbfuseError
 from orbfuse_fusion.jobs import associate as job
@@ -14,26 +17,30 @@ from orbfuse_fusion.jobs.parallel import Progress
 def associate(
     tracking: Data,
     *,
-    prior: Data,
+    prior: Data = None,
     sensors: Data,
+    link: bool = False,
+    out: str | os.PathLike[str] | None = None,
     config: Config = None,
     space_weather: Data = None,
     sensor_id: str = "",
     object_id: str = "",
     progress: Progress | None = None,
 ) -> dict[str, Any]:
-    """Rank the catalogue's objects for each track, and return what ``--json`` prints.
+    """Find the object of each track, and return what ``--json`` prints.
 
     Args:
         tracking: Files or folders of measurements. Their labels are not used.
-        prior: The catalogue.
+        prior: The catalogue. With ``link`` there need be none.
         sensors: The sensors file.
+        link: Make new objects of the tracks that match nothing.
+        out: A folder for the tracking under its new labels, and the new objects' orbits.
         config: A settings file.
         space_weather: A CelesTrak file, for propagating an orbit that is not a TLE.
         sensor_id: With ``object_id``, stands in where a table of tracking has no such column.
         progress: Called with the number of tracks done and their total.
     """
-    inputs, _ = load_inputs(
+    inputs, settings = load_inputs(
         tracking,
         prior=prior,
         sensors=sensors,
@@ -46,4 +53,7 @@ def associate(
     if not inputs.unmatched and not inputs.campaign.measurements:
         cause = "The tracking holds orbits, and no measurements"
         raise OrbfuseError("NOTHING_TO_FIT", cause, "Give TDM, CRD, IOD or B3 files")
-    return job.associate(inputs, progress=progress)
+    found = job.associate(inputs, settings, link=link, progress=progress)
+    if out is not None:
+        write_folder(Path(out), "associate", dict(job.files(found, inputs, settings)))
+    return found.summary

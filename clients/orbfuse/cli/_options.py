@@ -52,7 +52,9 @@ Out = Annotated[
 ]
 OptionalOut = Annotated[
     Path | None,
-    typer.Option("--out", metavar="DIR", callback=_writable, help="A folder for tables and plots."),
+    typer.Option(
+        "--out", metavar="DIR", callback=_writable, help="A folder for the files that it makes."
+    ),
 ]
 References = Annotated[
     list[Path] | None,

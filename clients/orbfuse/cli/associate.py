@@ -17,21 +17,30 @@ def register(app: typer.Typer) -> None:
 
 def associate(
     tracking: options.Tracking,
-    prior: options.Priors,
     sensors: Annotated[Path, typer.Option(metavar="FILE", help="The sites: a CSV file.")],
+    prior: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="FILE", help="The catalogue: TLE, OMM, OPM or OEM. May repeat."),
+    ] = None,
+    link: Annotated[
+        bool, typer.Option("--link", help="Make new objects of tracks that match nothing.")
+    ] = False,
+    out: options.OptionalOut = None,
     config: options.Config = None,
     space_weather: options.SpaceWeather = None,
     sensor_id: options.SensorId = "",
     object_id: options.ObjectId = "",
     as_json: options.Json = False,
 ) -> None:
-    """Rank the objects of a catalogue for each track, and say where that is ambiguous."""
+    """Find the object of each track, in a catalogue or by linking the tracks."""
     from orbfuse._api import associate as api
 
     with progress_bar("Associating") as progress:
         found = api.associate(
             tracking,
             prior=prior,
+            link=link,
+            out=out,
             sensors=sensors,
             config=config,
             space_weather=space_weather,
@@ -49,6 +58,12 @@ def associate(
         for track in found["tracks"]
     )
     print_table("Tracks", headings, rows)
+    if new := found["new_objects"]:
+        keys = ("object", "track_count", "semi_major_axis_km", "eccentricity", "inclination_deg")
+        headings = ["Object", "Tracks", "Semi-major axis (km)", "Eccentricity", "Inclination (°)"]
+        forms = ("{}", "{}", "{:.1f}", "{:.4f}", "{:.2f}")
+        cells = ([f.format(one[key]) for f, key in zip(forms, keys, strict=True)] for one in new)
+        print_table("New objects", headings, cells)
     statuses = Counter(track["status"] for track in found["tracks"])
     print_note(f"Tracks: {', '.join(f'{n} {status}' for status, n in sorted(statuses.items()))}.")
 

@@ -33,6 +33,7 @@ _NOT_APPLIED = {
     "STEC": "the ionosphere stays in the ranges, by 0.4 m a TECU at 1 GHz",
 }
 _CLOCK_REMEDY = "Give a site's clock in the same message, as a segment between it and UTC"
+_MADE_UP = "UNKNOWN-"
 _MOST_CLOCK_BIAS_S = 86_400.0
 _OF_ONE_SEGMENT = {
     *("comments", "track_id", "data_types", "start_time", "stop_time", "participants"),
@@ -235,9 +236,7 @@ class Sorter:
             return
         if transmitter == sensor:
             transmitter, parties = -1, dataclasses.replace(parties, path=SignalPath.TWO_WAY)
-        label = parties.object
-        if key(label) in ("", UNIDENTIFIED) and not self._catalogue.find(label):
-            label = _track_label(parties, segment)
+        label = label_of(parties, segment, self._catalogue)
         object_id = self._catalogue.find(label)
         if object_id is None:
             object_id = self._stranger(label, parties, segment)
@@ -318,10 +317,17 @@ def _times(members: Sequence[Member]) -> Ints:
     return tai_ns
 
 
-def _track_label(parties: Parties, segment: TdmSegment) -> str:
-    """Name the object of an unidentified track after the track, the same in every encoding."""
+def is_unidentified(object_id: str) -> bool:
+    """Tell whether an id is one that `label_of` has made up."""
+    return object_id.startswith(_MADE_UP)
+
+
+def label_of(parties: Parties, segment: TdmSegment, catalogue: Catalogue) -> str:
+    """Return a segment's object. One with no name gets the track's, the same in every encoding."""
+    if key(parties.object) not in ("", UNIDENTIFIED) or catalogue.find(parties.object):
+        return parties.object
     start = segment.records.epochs.span()[0]
     # Tracks from one series of images start together, so the values must tell them apart.
     digest = zlib.crc32(np.sort(segment.records.value).astype("<f4").tobytes())
     track = segment.metadata.track_id or f"{start.date:%Y%m%d}-{digest:08x}"
-    return f"UNKNOWN-{parties.receiver}-{track}"
+    return f"{_MADE_UP}{parties.receiver}-{track}"

@@ -52,6 +52,7 @@ class JobInputs:
         waiting: The segments that name a sensor or an object that is not known.
         unused: How much was read and left out, by keyword or by reason.
         sources: The names of the messages.
+        tracking: Those of the measurements themselves, if their labels are not trusted.
         admitted: If sensors on probation have measured, the inputs without them: those of orbits.
     """
 
@@ -65,6 +66,7 @@ class JobInputs:
     unused: Mapping[str, int] = field(default_factory=dict)
     warnings: tuple[Problem, ...] = ()
     sources: tuple[str, ...] = ()
+    tracking: Sequence[Tdm] = ()
     admitted: "JobInputs | None" = None
 
 
@@ -120,7 +122,7 @@ def assemble(
         given = tdms, held, sensors, catalogue, environment, settings.tracking, ledger
         read = normalise(*given, with_probation=with_probation)
         found = _screened(read, tdms, catalogue, environment, ledger, [*warnings], trust_labels)
-        return dataclasses.replace(found, sources=sources)
+        return dataclasses.replace(found, sources=sources, tracking=() if trust_labels else tdms)
 
     whole = inputs(deepcopy(ledger), with_probation=True)
     if not on_probation(whole.campaign.measurements):

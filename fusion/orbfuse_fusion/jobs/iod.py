@@ -16,12 +16,14 @@ from orbfuse_fusion.dynamics.propagator import PropagatedTrajectory
 from orbfuse_fusion.dynamics.sgp4 import MeanElements
 from orbfuse_fusion.earth.constants import EARTH_RADIUS_M
 from orbfuse_fusion.errors import EstimationError, PropagationError
+from orbfuse_fusion.estimation.correlation.passes import with_passes_joined
 from orbfuse_fusion.estimation.initial.determine import InitialOrbit, initial_orbit
 from orbfuse_fusion.estimation.initial.guesses import Method
 from orbfuse_fusion.estimation.inputs import Identity
 from orbfuse_fusion.estimation.results import ObjectResult, OrbitEstimate, Residuals
 from orbfuse_fusion.estimation.tle.from_states import fit_states
 from orbfuse_fusion.estimation.tle.start import period_of
+from orbfuse_fusion.exchange.batches import is_unidentified
 from orbfuse_fusion.jobs.inputs import JobInputs
 from orbfuse_fusion.jobs.parallel import Progress, map_objects
 from orbfuse_fusion.jobs.result import JobResult
@@ -41,8 +43,8 @@ def iod(
     progress: Progress | None = None,
 ) -> JobResult:
     """Find an orbit for each label among the measurements that have no prior."""
-    table, environment = inputs.unmatched, inputs.campaign.environment
-    assert table is not None
+    assert inputs.unmatched is not None
+    table, environment = with_unlabelled_joined(inputs.unmatched), inputs.campaign.environment
     rows = table.rows_by_object()
     outcomes = map_objects(
         _determine,
@@ -69,6 +71,12 @@ def iod(
         unused={why: n for why, n in inputs.unused.items() if why not in NO_PRIOR_REASONS},
         settings=settings.changed(),
     )
+
+
+def with_unlabelled_joined(table: Measurements) -> Measurements:
+    """Return a table in which the segments of each pass with no label are one track."""
+    unlabelled = np.array([is_unidentified(name) for name in table.object_ids])
+    return with_passes_joined(table, np.where(unlabelled, 0, -1))
 
 
 def _determine(
@@ -103,13 +111,14 @@ def _result(identity: Identity, orbit: InitialOrbit, elements: MeanElements | No
     details = {
         "first_guess": orbit.method,
         "velocity_sigma_m_s": math.sqrt(np.trace(orbit.covariance[3:, 3:])),
-        **_shape(orbit.state),
-        "other_orbits": [_shape(state) for state in orbit.rivals],
+        **shape_of(orbit.state),
+        "other_orbits": [shape_of(state) for state in orbit.rivals],
     }
     return dataclasses.replace(result, details=details)
 
 
-def _shape(state: Floats) -> dict[str, float]:
+def shape_of(state: Floats) -> dict[str, float]:
+    """Return the size, the eccentricity and the inclination of an orbit, for a summary."""
     axis_m, eccentricity, inclination_rad = to_keplerian(state)[:3].tolist()
     return {
         "semi_major_axis_km": axis_m / 1e3,

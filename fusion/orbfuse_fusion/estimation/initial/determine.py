@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -16,6 +16,9 @@ from orbfuse_fusion.earth.constants import EARTH_GM_M3_S2, EARTH_RADIUS_M
 from orbfuse_fusion.earth.time import SECOND_NS
 from orbfuse_fusion.errors import EstimationError
 from orbfuse_fusion.estimation.bias_plan import plan_biases
+from orbfuse_fusion.estimation.correlation.attributables import reduce_tracks
+from orbfuse_fusion.estimation.correlation.conversion import states_of
+from orbfuse_fusion.estimation.correlation.linking import link_all
 from orbfuse_fusion.estimation.initial import two_body
 from orbfuse_fusion.estimation.initial.guesses import Method, guesses
 from orbfuse_fusion.estimation.initial.polish import ArcFit, Polished
@@ -32,6 +35,7 @@ _COEFFICIENT_SIGMAS = np.array([0.02, 0.05])
 _RIVAL_COST = 10.0
 # Past this sigma of the mean anomaly, the count of revolutions up to another pass is in doubt.
 _LINKABLE_RAD = 0.7
+_LINKED_ORBITS = 6
 _AGREES = 3.0
 # The position's sigma as a share of the range: above the first an orbit is weak, and above the
 # second no Gaussian describes its error.
@@ -44,7 +48,7 @@ class InitialOrbit:
 
     Attributes:
         reason: In plain words, why the status is not ``converged``.
-        method: The first guess that led to it: gauss, gooding, range or circular.
+        method: The first guess that led to it: gauss, gooding, range, circular or linked.
         state: GCRF, at the middle of the first arc that was fitted, shape (6,).
         covariance: Shape (6, 6), with the sensors' biases allowed for.
         residuals: For each row of the table, shape (n, 2); NaN in passes that were not linked.
@@ -158,6 +162,8 @@ class _Finder:
             found += [self._linked(candidate) for candidate in self._of_arc(rows)]
             if any(len(c.rows) == len(table) and c.fit.misfit < _AGREES for c in found):
                 break
+        else:
+            found += self._across_revolutions(max((len(c.rows) for c in found), default=0))
         if not found:
             raise _too_short(f"method {self._method} finds none through them")
 
@@ -191,6 +197,23 @@ class _Finder:
             yield np.concatenate([self._passes[index] for index in night])
         yield from rest[:3]
 
+    def _across_revolutions(self, rows_so_far: int) -> Iterator[_Candidate]:
+        """Yield the orbits that join passes which are each too short to count the revolutions."""
+        if len(self._passes) < 2 or self._method != "auto":
+            return
+        earth, track = self._environment.earth, np.zeros(len(self._table), dtype=np.int64)
+        for number, rows in enumerate(self._passes):
+            track[rows] = number
+        linked = link_all(reduce_tracks(replace(self._table, track=track), earth))
+        # All share one epoch, so that those with other counts of revolutions can be compared.
+        epochs = [one.orbit.epoch_tai_ns // 10**6 * 10**6 for one in linked[:1]]
+        for one in linked[:_LINKED_ORBITS]:
+            rows, epoch = np.flatnonzero(np.isin(track, one.tracks)), int(epochs[0][0])
+            if len(one.tracks) == len(linked[0].tracks) and len(rows) >= rows_so_far:
+                state = states_of(one.orbit, epochs[0], earth)[0]
+                if fitted := self._refitted("linked", epoch, rows, state):
+                    yield fitted
+
     def _of_arc(self, rows: Ints) -> list[_Candidate]:
         """Polish each guess as a two-body orbit, then the likely ones under all forces."""
         table, geometry = self._table.take(rows), self._geometry.take(rows)
@@ -216,16 +239,18 @@ class _Finder:
             sorted(rough, key=lambda candidate: round(math.log1p(candidate.fit.cost), 1))
         )
         likely = [c for c in rough[:4] if c.fit.cost < 100 * (rough[0].fit.cost + _RIVAL_COST)]
-        return [fitted for c in likely if (fitted := self._refitted(c, rows, c.fit.state))]
+        return [
+            fitted for c in likely if (fitted := self._refitted(c.method, epoch, rows, c.fit.state))
+        ]
 
-    def _refitted(self, candidate: _Candidate, rows: Ints, state: Floats) -> _Candidate | None:
+    def _refitted(self, method: str, epoch: int, rows: Ints, state: Floats) -> _Candidate | None:
         geometry = self._geometry.take(rows)
-        motion = _NumericalMotion(self._environment, candidate.epoch_tai_ns, state, geometry.tai_ns)
+        motion = _NumericalMotion(self._environment, epoch, state, geometry.tai_ns)
         problem = ArcFit(self._table.take(rows), geometry, self._plan, motion)
         fit = problem.solve(state)
         if fit is None or not fit.converged:
             return None
-        return _Candidate(candidate.method, candidate.epoch_tai_ns, rows, problem, fit)
+        return _Candidate(method, epoch, rows, problem, fit)
 
     def _linked(self, candidate: _Candidate) -> _Candidate:
         """Add the other passes, nearest first, while the count of revolutions is beyond doubt."""
@@ -235,7 +260,7 @@ class _Finder:
             start = self._start_towards(candidate, rows)
             if start is None:
                 break
-            trial = self._refitted(candidate, np.union1d(candidate.rows, rows), start)
+            trial = self._refitted(candidate.method, epoch, np.union1d(candidate.rows, rows), start)
             if (
                 trial
                 and trial.fit.misfit < max(_AGREES, 1.5 * candidate.fit.misfit)

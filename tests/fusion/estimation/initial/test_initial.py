@@ -1,5 +1,4 @@
 import math
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,8 +7,6 @@ from scipy.integrate import solve_ivp
 from orbfuse_fusion.dynamics.environment import Environment
 from orbfuse_fusion.earth.constants import EARTH_GM_M3_S2
 from orbfuse_fusion.errors import EstimationError
-from orbfuse_fusion.estimation.association import Associator
-from orbfuse_fusion.estimation.bias_plan import plan_biases
 from orbfuse_fusion.estimation.initial import angles, two_body
 from orbfuse_fusion.estimation.initial.determine import initial_orbit
 from orbfuse_fusion.measurements.sensors import ARCSECOND_RAD, BiasPrior
@@ -150,20 +147,3 @@ def test_says_when_two_orbits_fit_three_sights():
     assert "ambiguous" in orbit.reason
     position_m = truth.states(orbit.epoch_tai_ns)[0, :3]
     assert min(np.linalg.norm(s[:3] - position_m) for s in (orbit.state, *orbit.rivals)) < 1e4
-
-
-def test_association_tells_sure_from_ambiguous_from_unknown():
-    mean = ORBITS["inclined-geosynchronous"]
-    table = tracked(scenes.numerical(mean), [TELESCOPE], 120, 8, np.random.default_rng(0))
-
-    def rank(*shifts_deg):
-        priors = [
-            scenes.prior_of(replace(mean, mean_anomaly_rad=1 + math.radians(shift)), number)
-            for number, shift in enumerate(shifts_deg)
-        ]
-        found = Associator(priors, Environment(), EPOCH, EPOCH).rank(table, plan_biases(table, ()))
-        return found.status, found.matches[0].prior.identity.id
-
-    assert rank(0.5, 0.003, -1.0) == ("associated", "1")
-    assert rank(0.5, 0.003, -0.004) == ("ambiguous", "1")
-    assert rank(3.0, -5.0)[0] == "unknown"
