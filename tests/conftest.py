@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from collections import Counter, defaultdict
 from pathlib import Path
 
 import pytest
@@ -19,12 +20,28 @@ os.environ.pop("ORBFUSE_DATABASE", None)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
+def pytest_terminal_summary(terminalreporter):
+    """Name what did not run, and why: each file with its count, or with -v each test."""
+    skipped = defaultdict(Counter)
+    for report in terminalreporter.stats.get("skipped", ()):
+        name = report.nodeid if terminalreporter.verbosity > 0 else report.nodeid.split("::")[0]
+        skipped[report.longrepr[2].removeprefix("Skipped: ")][name] += 1
+    for reason, names in sorted(skipped.items()):
+        terminalreporter.section(f"{names.total()} skipped", yellow=True)
+        terminalreporter.line(f"Why: {reason}")
+        for name, count in sorted(names.items()):
+            terminalreporter.line(f"{count:5}  {name}")
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The public test data, which is not ours to ship."""
     folder = Path(os.environ.get("ORBFUSE_TEST_DATA", ROOT.parent / "shared"))
     if not (folder / "cases").is_dir():
-        reason = f"no test data in {folder}; set ORBFUSE_TEST_DATA to its folder"
+        reason = (
+            f"the public test data, which is not ours to ship, is not in {folder};"
+            " set ORBFUSE_TEST_DATA to its folder (see docs/development.md)"
+        )
         if os.environ.get("ORBFUSE_REQUIRE_TEST_DATA"):
             pytest.fail(reason)
         pytest.skip(reason)

@@ -69,4 +69,4 @@ def _print_details(name: str, entry: Mapping[str, Any]) -> None:
     rows = {f"+ {row['sensor']}": row for row in entry.get("sensors_added", ())}
     print_entries(f"What each sensor adds to {name}", "Sensors", rows, columns)
     if held := entry.get("held_to_prior"):
-        print_note(f"{name}: the data leave open, and the prior holds: {', '.join(held)}.")
+        print_note(f"{name}: left to the prior, for want of data: {', '.join(held)}.")
