@@ -175,6 +175,25 @@ def test_a_result_is_the_next_runs_prior_and_sensors(fused):
     assert after < before / 4 and not again.summary["warnings"]
 
 
+def test_an_ephemeris_that_was_streamed_to_a_folder_is_read_from_there(tmp_path):
+    given = {"prior": SITE / "catalogue.tle", "sensors": SITE / "sensors.csv"}
+    given["config"] = {"filter": {"group_size": 1}}
+    kept, streamed = (
+        orbfuse.fuse(SITE / "first-night.csv", **given, stream_to=to) for to in (None, tmp_path)
+    )
+    name = next(tmp_path.glob("*.oem")).stem
+    ours, theirs = (result.orbit(name).at("2025-04-25T06:01") for result in (kept, streamed))
+    assert np.abs(ours.position_m - theirs.position_m).max() < 1e-3
+    assert ours.covariance == pytest.approx(theirs.covariance, rel=1e-6)
+
+
+def test_an_orbit_with_no_prior_has_a_covariance_at_its_epoch():
+    orbit = orbfuse.iod(OBSERVER / "third-night.tdm", sensors=OBSERVER / "sensors.csv").orbit()
+    states = orbit.at([orbit.epoch, orbit.epoch + np.timedelta64(1, "h")])
+    assert np.isfinite(states.covariance).all(axis=(1, 2)).tolist() == [True, False]
+    assert orbit.span is None and orbit.elements()["inclination_deg"] == pytest.approx(66, abs=0.2)
+
+
 def test_measurements_that_a_prior_already_holds_are_warned_of(refined):
     files = {"tracking": OBSERVER / "two-nights.tdm", "sensors": OBSERVER / "sensors.csv"}
     again = orbfuse.refine(prior=refined.orbit(), **files).orbit()

@@ -70,6 +70,15 @@ class Reader:
 
     def _serve(self, words):
         """Start the service on free ports, so that no other one is ever reached."""
+        if self._in_one_process:
+            from orbfuse_server.server import Server
+            from tests.server.support import in_thread
+
+            _, option, folder = words
+            assert option == "--data"
+            server = Server(folder, listen="127.0.0.1:0", make_worker=in_thread)
+            os.environ["ORBFUSE_SERVER"] = self._stack.enter_context(server).address
+            return ""
         command = [sys.executable, "-m", "orbfuse", *words, "--listen", "127.0.0.1:0"]
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL, "text": True}
         server = self._stack.enter_context(subprocess.Popen([*command, "--http", "off"], **pipes))

@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -13,7 +13,8 @@ import numpy as np
 
 from orbfuse._api._arguments import checked
 from orbfuse._api._display import Columns, axes_or_new, html_table, text_table
-from orbfuse._api.orbit import Orbit, fitted_orbit
+from orbfuse._api._fit import Fit
+from orbfuse._api.orbit import Orbit
 from orbfuse._times import as_datetime64
 from orbfuse._values import Data, Document, Role, parts_of
 from orbfuse_ccsds import Message, OrbfuseError, Problem
@@ -24,7 +25,7 @@ from orbfuse_fusion.exchange.identity import key
 from orbfuse_fusion.exchange.sensors_file import format_sensors
 from orbfuse_fusion.jobs.fuse_sensors import sensors_after
 from orbfuse_fusion.jobs.inputs import JobInputs
-from orbfuse_fusion.jobs.products import FORMATS, Format, object_product, products, residual_columns
+from orbfuse_fusion.jobs.products import Format, object_product, products, residual_columns
 from orbfuse_fusion.jobs.result import JobResult
 from orbfuse_fusion.jobs.settings import Settings
 from orbfuse_fusion.jobs.summary import summarise
@@ -234,33 +235,30 @@ class Result:
         return names[label.casefold()]
 
     def _orbit(self, name: str) -> Orbit:
-        found, texts = self._result.objects[name], dict[str, str]()
-        for kind in FORMATS:
-            with suppress(OrbfuseError):
-                texts[kind] = self.product(name, kind)
-        if not texts:
+        found = self._result.objects[name]
+        if found.orbit is None and found.elements is None:
             cause = f"{name} has no orbit: {found.reason.rstrip('.')}"
             raise OrbfuseError("PRODUCT_MISSING", cause, "")
-        if self._streamed_to is not None and found.orbit and found.orbit.abridged:
-            path = Path(self._streamed_to, f"{file_stems(self._result.objects)[name]}.oem")
-            texts["oem"] = read_limited(path).decode()
         warnings = [warning for warning in self._result.warnings if warning.object_id == name]
         if found.status != "converged":
             cause = f"The orbit's status is {found.status}: {found.reason.rstrip('.')}"
             warnings.append(Problem(reason="ORBIT_DOUBTFUL", cause=cause, object_id=name))
-        orbit = fitted_orbit(
-            texts,
-            "<result>",
-            warnings,
-            is_sgp4=found.details.get("method", self._result.method) == "refine",
-            settings=self._settings,
-            environment=self._environment,
-        )
-        orbit.object_id = name
-        orbit._fitted_tai_ns = self._fitted_tai_ns(name)
-        return orbit
+        is_sgp4 = found.details.get("method", self._result.method) == "refine"
+        prior, fit = Fit.of(found, partial(self._written, name), "<result>", is_sgp4, self._earth)
+        fit = replace(fit, measured_tai_ns=self._measured_tai_ns(name))
+        settings = self._settings.model_copy(update={"objects": {}})
+        return Orbit(prior, fit, settings, self._environment, warnings)
 
-    def _fitted_tai_ns(self, name: str) -> Any:
+    def _written(self, name: str, format: Any) -> str | None:
+        orbit = self._result.objects[name].orbit
+        if format == "oem" and self._streamed_to is not None and orbit and orbit.abridged:
+            stem = file_stems(self._result.objects)[name]
+            return read_limited(Path(self._streamed_to, f"{stem}.oem")).decode()
+        with suppress(OrbfuseError):
+            return self.product(name, format)
+        return None
+
+    def _measured_tai_ns(self, name: str) -> Any:
         residuals = self._result.residuals
         table = residuals.measurements
         return table.tai_ns[residuals.used & np.isin(table.object_ids, name)[table.object]]
@@ -285,11 +283,7 @@ def with_reuse_noted(inputs: JobInputs, *earlier: Data) -> JobInputs:
     table, warnings = inputs.campaign.measurements, dict[str, Problem]()
     parts = [part for part in parts_of(earlier, "prior") if isinstance(part, Result | Orbit)]
     for name, rows in table.rows_by_object().items() if parts else ():
-        fitted = [
-            part._fitted_tai_ns(name) if isinstance(part, Result) else part._fitted_tai_ns
-            for part in parts
-            if isinstance(part, Result) or part.object_id == name
-        ]
+        fitted = [part._measured_tai_ns(name) for part in parts]
         if any(np.isin(table.tai_ns[rows], times).any() for times in fitted):
             warnings[name] = Problem(
                 reason="MEASUREMENTS_REUSED",

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -9,22 +10,23 @@ import numpy as np
 from orbfuse._api._arguments import all_tai_ns, checked
 from orbfuse._api._display import Columns, axes_or_new, html_table, text_table
 from orbfuse._api._files import load_environment, load_messages, load_settings
+from orbfuse._api._fit import Fit, parsed
 from orbfuse._api._states import RTN, States, in_time_order
 from orbfuse._times import Times, as_datetime64
 from orbfuse._values import Config, Data, Role
-from orbfuse_ccsds import Message, Oem, Omm, Opm, OrbfuseError, Problem, read_bytes, write
+from orbfuse_ccsds import Message, Oem, Omm, Opm, OrbfuseError, Problem, write
 from orbfuse_fusion.arrays import Floats, Ints
 from orbfuse_fusion.dynamics.elements import to_keplerian
 from orbfuse_fusion.dynamics.environment import Environment
 from orbfuse_fusion.earth.frames import frame_name
 from orbfuse_fusion.earth.time import format_utc
+from orbfuse_fusion.estimation.inputs import Prior
 from orbfuse_fusion.estimation.priors import prior_trajectory
 from orbfuse_fusion.estimation.results import OrbitEstimate
 from orbfuse_fusion.exchange.catalogue import Catalogue
-from orbfuse_fusion.exchange.epochs import time_of, utc_epochs
+from orbfuse_fusion.exchange.epochs import utc_epochs
 from orbfuse_fusion.exchange.identity import orbit_labels
 from orbfuse_fusion.exchange.ocm_messages import to_ocms
-from orbfuse_fusion.exchange.ocm_orbits import carrying
 from orbfuse_fusion.exchange.orbit_messages import to_oem, to_omm, to_opm, to_tle
 from orbfuse_fusion.jobs import propagate
 from orbfuse_fusion.jobs.settings import Settings
@@ -53,25 +55,23 @@ class Orbit:
 
     def __init__(
         self,
-        messages: Sequence[Message],
-        label: str | None,
+        prior: Prior,
+        origin: Sequence[Message] | Fit,
         settings: Settings,
         environment: Environment,
-        warnings: Sequence[Problem] = (),
+        warnings: Sequence[Problem],
     ) -> None:
-        earth = environment.earth
-        catalogue = Catalogue(messages, settings.objects, earth, products=settings.products)
-        self.object_id = propagate.chosen_object(catalogue, label, "object_id")
+        self.object_id, self.name = prior.identity.id, prior.identity.name
+        self.warnings = tuple(dict.fromkeys(warnings))
+        self._prior, self._origin = prior, origin
         self._settings, self._environment = settings, environment
-        self._messages = _of_object(messages, catalogue, self.object_id)
-        self._prior = prior = catalogue.prior(self.object_id)
-        # The table that has the covariances. An orbit that `refine` fitted moves by SGP4 instead.
-        self._table = prior.ephemeris
-        self._epoch_tai_ns = self._table.first_tai_ns if self._table else prior.epoch_tai_ns
         self._products: dict[str, str] = {}
-        self._fitted_tai_ns: Ints = np.empty(0, dtype=np.int64)
-        self.name = prior.identity.name
-        self.warnings = tuple(dict.fromkeys([*warnings, *catalogue.warnings]))
+        # The table has the covariances, even of an orbit that moves by SGP4.
+        if isinstance(origin, Fit):
+            self._table, self._epoch_tai_ns = origin.table, origin.epoch_tai_ns
+        else:
+            self._table = table = prior.ephemeris
+            self._epoch_tai_ns = table.first_tai_ns if table else prior.epoch_tai_ns
 
     @property
     def epoch(self) -> Any:
@@ -122,7 +122,8 @@ class Orbit:
     def product(self, format: Format) -> str:
         """Return its TLE, OMM, OPM, OEM or OCM as text. An OEM that it lacks spans a day."""
         if format not in self._products:
-            self._products[format] = self._made(format)
+            written = self._origin.product(format) if isinstance(self._origin, Fit) else None
+            self._products[format] = written or self._made(format)
         return self._products[format]
 
     def plot_uncertainty(self, ax: "Axes | None" = None) -> "Axes":
@@ -158,13 +159,22 @@ class Orbit:
         name = f" ({self.name})" if self.name not in ("", self.object_id) else ""
         return f"Orbit of {self.object_id}{name}", {"quantity": [*rows], "value": [*rows.values()]}
 
-    def _as_input(self, role: Role) -> list[Message]:
+    def _as_input(self, role: Role) -> Sequence[Message]:
         if role == "sensors":
             cause = "An orbit describes no sensors"
             raise OrbfuseError("ARGUMENT_INVALID", cause, "Give a table, or the result of `fuse`")
         if role == "ephemeris" and not any(isinstance(m, Oem) for m in self._messages):
-            return [_parsed(self.product("oem"), self._prior.source)]
+            return [parsed(self.product("oem"), self._prior.source)]
         return self._messages
+
+    def _measured_tai_ns(self, object_id: str) -> Ints:
+        if isinstance(self._origin, Fit) and object_id == self.object_id:
+            return self._origin.measured_tai_ns
+        return np.empty(0, dtype=np.int64)
+
+    @cached_property
+    def _messages(self) -> Sequence[Message]:
+        return self._origin.messages() if isinstance(self._origin, Fit) else self._origin
 
     def _at(self, tai_ns: Ints, frame: str) -> States:
         prior, environment = self._prior, self._environment
@@ -251,7 +261,7 @@ class Orbit:
             if not np.isfinite(covariances).all():
                 message = replace(message, covariance=None)
         elif format == "ocm":
-            oem, opm = (_parsed(self.product(kind), "") for kind in ("oem", "opm"))
+            oem, opm = (parsed(self.product(kind), "") for kind in ("oem", "opm"))
             assert isinstance(oem, Oem) and isinstance(opm, Opm)
             message = to_ocms(oem, self._settings.ocm, self._environment, [], opm)
         elif prior.ephemeris is not None:
@@ -273,42 +283,23 @@ def load(
         config: With ``space_weather``, the forces under which a state is integrated.
     """
     settings, warnings = load_settings(config), list[Problem]()
-    messages = load_messages(orbit, warnings)
-    return Orbit(messages, object_id, settings, load_environment(settings, space_weather), warnings)
-
-
-def fitted_orbit(
-    products: Mapping[str, str],
-    source: str,
-    warnings: Sequence[Problem],
-    *,
-    is_sgp4: bool,
-    settings: Settings | None = None,
-    environment: Environment | None = None,
-) -> Orbit:
-    """Return the orbit of one fit's products, by format, whether from a job or from the service."""
-    # What the settings say of the object went into the fit, and must not override its outcome.
-    settings = (settings or Settings()).model_copy(update={"objects": {}})
-    environment = environment or load_environment(settings)
-    omm, opm, oem = (
-        _parsed(products[kind], source) if kind in products else None
-        for kind in ("omm", "opm", "oem")
+    messages, environment = (
+        load_messages(orbit, warnings),
+        load_environment(settings, space_weather),
     )
-    if isinstance(oem, Oem) and isinstance(opm, Opm):
-        oem = carrying(oem, opm)
-    main = omm if is_sgp4 and omm else oem or opm or omm
-    assert main is not None
-    orbit = Orbit([main], None, settings, environment, warnings)
-    if oem is not None and main is not oem:
-        orbit._table = Orbit([oem], None, settings, environment)._table
-    if isinstance(opm, Opm):
-        orbit._epoch_tai_ns = time_of(opm.state.epoch, opm.metadata.time_system)
-    orbit._products.update(products)
-    return orbit
+    catalogue = Catalogue(messages, settings.objects, environment.earth, products=settings.products)
+    name = propagate.chosen_object(catalogue, object_id, "object_id")
+    prior, own = catalogue.prior(name), _of_object(messages, catalogue, name)
+    return Orbit(prior, own, settings, environment, [*warnings, *catalogue.warnings])
 
 
-def _parsed(text: str, source: str) -> Message:
-    return read_bytes(text.encode(), source).messages[0]
+def served_orbit(
+    products: Mapping[str, str], source: str, warnings: Sequence[Problem], *, is_sgp4: bool
+) -> Orbit:
+    """Return the orbit of the service's products, by format."""
+    environment = load_environment(settings := Settings())
+    prior, fit = Fit.read(products.get, source, is_sgp4, environment.earth)
+    return Orbit(prior, fit, settings, environment, warnings)
 
 
 def _of_object(messages: Sequence[Message], catalogue: Catalogue, object_id: str) -> list[Message]:

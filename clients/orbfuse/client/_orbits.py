@@ -73,7 +73,7 @@ class OrbitCalls(Calls):
         self, object_id: str | int, *, version: int | None = None, as_of: datetime | None = None
     ) -> "Orbit":
         """Return a version as an `orbfuse.Orbit`, which then needs the service no more."""
-        from orbfuse._api.orbit import fitted_orbit
+        from orbfuse._api.orbit import served_orbit
 
         first = self.export(str(object_id), "oem", version=version, as_of=as_of)
         described, products = first.orbit, {"oem": first.content}
@@ -88,7 +88,7 @@ class OrbitCalls(Calls):
         ]
         is_sgp4 = json.loads(described.summary_json or "{}").get("method") == "refine"
         is_sgp4 |= any(warning.reason == "FROM_MEAN_ELEMENTS" for warning in warnings)
-        return fitted_orbit(products, f"<version {described.version}>", warnings, is_sgp4=is_sgp4)
+        return served_orbit(products, f"<version {described.version}>", warnings, is_sgp4=is_sgp4)
 
     def catalogue(
         self, format: Literal["tle", "omm"] = "tle", *, encoding: Encoding = "kvn"
