@@ -54,7 +54,7 @@ class Equinoctial:
         """Return the GCRF states of offsets of shape (..., 6)."""
         if not self.is_elliptic:
             return np.asarray(self.origin + offsets_m @ self._axes)
-        elements = (self._elements + offsets_m * self._scale).reshape(-1, 6)
+        elements = np.add(self._elements, offsets_m * self._scale, order="C").reshape(-1, 6)
         return _elliptic(_to_states(elements) @ self._axes).reshape(offsets_m.shape)
 
     def offsets(self, states: Floats) -> Floats:

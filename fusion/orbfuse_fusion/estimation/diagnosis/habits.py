@@ -5,6 +5,7 @@ A habit is a choice among levels of one source of process noise, each with a pri
 
 import math
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -51,6 +52,7 @@ class Choice(NamedTuple):
     runs: list[Ints]
 
 
+@lru_cache(maxsize=4)
 def keeps_station(prior: Prior) -> bool:
     """Tell whether an object is declared to, or sits in a geostationary slot."""
     if {"station_keeping", "electric", "passive"} & {*prior.habits}:
@@ -64,6 +66,7 @@ def keeps_station(prior: Prior) -> bool:
     return bool(drift_rad < _SLOT_DRIFT_RAD and eccentricity < _SLOT_ECCENTRICITY)
 
 
+@lru_cache(maxsize=4)
 def holds_its_plane(prior: Prior) -> bool:
     """Tell whether an object keeps station north and south too."""
     return keeps_station(prior) and bool(to_keplerian(prior.state)[2] < _SLOT_INCLINATION_RAD)

@@ -48,6 +48,8 @@ _ROUGH = (3.0, 2e5)
 # Times are probed at one of these strides, which meet every phase of the orbit in turn. If few
 # probes carry the odds, the legs are searched whose log odds are within a depth, or half, of all.
 _STRIDES, _LEAST_PROBES, _BROAD, _DEPTH = (29, 17, 11, 5), 80, math.log(8.0), 10.0
+# A term that is smaller by this much in the logarithm is lost in a sum.
+_LOST = 37.0
 
 
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False)
@@ -80,11 +82,23 @@ def ladder(least: float, most: float) -> Floats:
     return np.geomspace(least, max(most, least), max(round(math.log(most / least, 3)), 0) + 1)
 
 
-def log_sum(logs: Floats, axis: int | None = None) -> Floats:
+def log_sum(logs: Floats) -> float:
     """Return ln Σ exp."""
-    top = np.max(logs, axis=axis, keepdims=True, initial=-1e300)
-    with np.errstate(divide="ignore"):
-        return np.asarray(np.log(np.exp(logs - top).sum(axis=axis)) + top.squeeze(axis))
+    return float(_log_sums(np.ravel(logs)[None])[0])
+
+
+@kernel
+def _log_sums(logs: Floats) -> Floats:
+    """Return ln Σ exp of each row."""
+    sums = np.empty(len(logs))
+    for row in range(len(logs)):
+        top, total = -1e300, 0.0
+        for value in logs[row]:
+            top = max(top, value)
+        for value in logs[row]:
+            total += 0.0 if value < top - _LOST else math.exp(value - top)
+        sums[row] = top + np.log(total)
+    return sums
 
 
 def candidates(
@@ -105,11 +119,11 @@ def _of_the_motion(
         if not len(samples := np.flatnonzero(expected)):
             continue
         stride = next((k for k in _STRIDES if len(samples) > k * _LEAST_PROBES), 1)
-        samples, log_shares = samples[::stride], np.log(shares / shares.sum())
+        samples, log_shares = samples[::stride].copy(), np.log(shares / shares.sum())
         logs = _log_factors(arc, posterior, samples, sigmas) + log_shares
         logs += np.log(np.add.reduceat(expected, samples))[:, None]
-        heights = log_sum(logs, axis=1)
-        total = float(log_sum(heights))
+        heights = _log_sums(logs)
+        total = log_sum(heights)
         if total + abs(total) / 2 + 1 < max(least, beaten):
             continue
         if stride > 1 and total - heights.max() < _BROAD:
@@ -119,7 +133,7 @@ def _of_the_motion(
             logs += np.log(expected[samples, None])
         if cause in ("radiation", "drag"):
             logs += _log_positive(model, posterior, cause, sigmas)
-        if (log_odds := float(log_sum(logs))) > least:
+        if (log_odds := log_sum(logs)) > least:
             weights, variances, chances = np.exp(logs - log_odds), arc.no_variances(), 0 * expected
             variances[samples], chances[samples] = weights @ sigmas**2, weights.sum(axis=1)
             yield Finding(cause=cause, log_odds=log_odds, variances=variances, chances=chances)
@@ -249,8 +263,8 @@ def _scored(
     squares = is_seen * np.vecmat(scores, columns @ axes) ** 2
     growth = 1 + sizes[:, None, None] ** 2 * (is_seen * strengths)
     logs = np.sum(sizes[:, None, None] ** 2 * squares / growth - np.log(growth), axis=2).T / 2
-    logs += np.log(shares)
-    odds = log_sum(logs, axis=1)
+    logs = np.add(logs, np.log(shares), order="C")
+    odds = _log_sums(logs)
     for one in np.flatnonzero(odds > least).tolist():
         variance = np.exp(logs[one] - odds[one]) @ sizes**2
         covariance = variance * columns[one] @ columns[one].T

@@ -302,7 +302,7 @@ class Inquiry:
         gains, sizes = _gain(means, sigmas**2, strengths, pulls)
         logs = gains + np.log(np.maximum(chances, 1e-300) * shares[:, 0])
         size, best = np.unravel_index(logs.argmax(), logs.shape)
-        found, log_odds = sizes[size, best], float(log_sum(logs))
+        found, log_odds = sizes[size, best], log_sum(logs)
         is_favoured = log_odds > math.log(_FAVOURED * chances.sum())
         if not (is_favoured and 0 < np.abs(found).max() <= 2 * sigmas.max()):
             return

@@ -6,6 +6,7 @@ restricted maximum likelihood (Patterson and Thompson 1971). It is Student's, so
 tracks cannot set the level, and its prior is logistic in the logarithm.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -13,6 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from orbfuse_fusion.arrays import Floats, Ints
+from orbfuse_fusion.compiled import kernel
 from orbfuse_fusion.estimation.diagnosis.explanation import Explanation
 from orbfuse_fusion.estimation.numerical.equations import Equations
 from orbfuse_fusion.estimation.numerical.smoother import Gaussian, Posterior
@@ -95,8 +97,8 @@ def learned(
         levels, centres = np.array(noises[key].levels), _centres(usual[key], ratio)
         centres[Component.OFFSET] *= excess**_POOLED
         for component in map(Component, np.flatnonzero(is_free[key]).tolist()):
-            information, score = np.hstack(misses[key, component])
-            wanted = _level(centres[component], levels[component], information, score)
+            own = np.ascontiguousarray(np.hstack(misses[key, component]))
+            wanted = _level(centres[component], levels[component], own)
             levels[component] = np.sqrt(levels[component] * wanted)
         better[key] = replace(noises[key], ratio=ratio, levels=tuple(levels.tolist()))
     return better
@@ -112,17 +114,32 @@ def _log_density(logs: Floats) -> Floats:
     return np.asarray(-2 * np.logaddexp(logs / _PRIOR_WIDTH / 2, -logs / _PRIOR_WIDTH / 2))
 
 
-def _level(centre: float, level: float, information: Floats, score: Floats) -> float:
-    seen = information > 0
-    others = np.maximum(1 / information[seen] - level**2, 1e-6 / information[seen])
-    variances = others + (centre * np.exp(_LOGS))[:, None] ** 2
-    squares = (score[seen] / information[seen]) ** 2 / variances
-    costs = np.log(variances) + (_FREEDOM + 1) * np.log1p(squares / _SCALE)
-    logs = _log_density(_LOGS) - costs.sum(axis=1) / 2
-    chances = np.exp(logs - logs.max())
-    return float(
-        centre * np.exp(np.interp(_QUANTILE * chances.sum(), chances.cumsum() - chances / 2, _LOGS))
-    )
+_LOG_PRIORS = _log_density(_LOGS)
+
+
+@kernel
+def _level(centre: float, level: float, misses: Floats) -> float:
+    """Return a quantile of a level's posterior, given each draw's information and score."""
+    logs, top = _LOG_PRIORS.copy(), -np.inf
+    for place in range(len(logs)):
+        own = (centre * math.exp(_LOGS[place])) ** 2
+        for draw in range(misses.shape[1]):
+            information, score = misses[0, draw], misses[1, draw]
+            if information > 0:
+                variance = own + max(1 / information - level**2, 1e-6 / information)
+                square = (score / information) ** 2 / variance
+                cost = math.log(variance) + (_FREEDOM + 1) * math.log1p(square / _SCALE)
+                logs[place] -= cost / 2
+        top = max(top, logs[place])
+    below, total = np.empty(len(logs)), 0.0
+    for place in range(len(logs)):
+        chance = math.exp(logs[place] - top)
+        below[place], total = total + chance / 2, total + chance
+    wanted, place = _QUANTILE * total, 1
+    while place < len(logs) - 1 and below[place] < wanted:
+        place += 1
+    share = min(max((wanted - below[place - 1]) / (below[place] - below[place - 1]), 0.0), 1.0)
+    return centre * math.exp(_LOGS[place - 1] + share * (_LOGS[place] - _LOGS[place - 1]))
 
 
 def _misses(
@@ -131,7 +148,7 @@ def _misses(
     """Return the first equation of each draw of a component, and its information and score."""
     scores, information = posterior.pieces
     by_row = np.sum(equations.shape(component) * information, axis=2)[equations.mask]
-    _, firsts, draw = np.unique(equations.groups[component], return_index=True, return_inverse=True)
+    firsts, draw = equations.draws[component]
     pulls = equations.columns[component] * scores[equations.mask]
     return firsts, np.array([np.bincount(draw, by_row), np.bincount(draw, pulls)])
 

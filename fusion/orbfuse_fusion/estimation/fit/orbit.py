@@ -55,6 +55,7 @@ class OrbitFit:
         self.calibration = calibration
         self.row_places, self._row_values = calibration.locate(subject.table)
         self.places: Ints = np.unique(self.row_places[self.row_places >= 0])
+        self._row_columns = np.searchsorted(self.places, self.row_places) - (self.row_places < 0)
         self._point_rows = subject.binning.order[subject.binning.bin_starts[:-1]]
         self._point_nodes = subject.node_of_window[subject.binning.window]
         # The biases that it is linearised about, less the calibration's.
@@ -98,10 +99,11 @@ class OrbitFit:
 
     def row_biases(self, offsets: Floats) -> Floats:
         """Return each row's biases (rows, kinds), given offsets (biases,) or (rows, biases)."""
-        columns = np.searchsorted(self.places, self.row_places)
+        # A bias that a row lacks has the column -1.
+        columns = self._row_columns
         padded = np.concatenate([offsets, np.zeros((*offsets.shape[:-1], 1))], axis=-1)
         own = padded[columns] if offsets.ndim == 1 else np.take_along_axis(padded, columns, axis=1)
-        return np.asarray(self._row_values + own * (self.row_places >= 0))
+        return np.asarray(self._row_values + own)
 
     def at_data(self) -> tuple[Floats, Floats]:
         """Return the reference states at the data's times, as far as it reaches, with partials."""

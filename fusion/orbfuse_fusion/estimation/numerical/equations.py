@@ -79,6 +79,11 @@ class Equations:
         """The piece of each equation."""
         return np.nonzero(self.mask)[0]
 
+    @cached_property
+    def draws(self) -> list[tuple[Ints, Ints]]:
+        """For each component: the first equation of each of its draws, and each equation's draw."""
+        return [np.unique(own, return_index=True, return_inverse=True)[1:] for own in self.groups]
+
     def padded(self, values: Floats) -> Floats:
         """Return values (m, ...) by piece, shape (pieces, r, ...)."""
         found = np.zeros((*self.mask.shape, *values.shape[1:]))
