@@ -17,7 +17,7 @@ import numpy as np
 
 from orbfuse_fusion.arrays import Floats
 from orbfuse_fusion.estimation.diagnosis import habits
-from orbfuse_fusion.estimation.diagnosis.hypotheses import Finding, candidates, log_sum
+from orbfuse_fusion.estimation.diagnosis.hypotheses import Finding, candidates, is_grave, log_sum
 from orbfuse_fusion.estimation.numerical.linear_model import LinearModel
 from orbfuse_fusion.estimation.numerical.process_noise import Levels
 from orbfuse_fusion.estimation.numerical.smoother import Gaussian, Posterior, System, Whitened
@@ -65,9 +65,8 @@ class Explanation:
         """What they add to the noise of pieces."""
         added: dict[int, Floats] = {}
         for finding in self.findings:
-            if finding.covariance is not None:
-                part = finding.probability * finding.covariance
-                added[finding.piece] = added.get(finding.piece, 0.0) + part
+            for piece, covariance in finding.covariances.items():
+                added[piece] = added.get(piece, 0.0) + finding.probability * covariance
         return added
 
     @cached_property
@@ -127,7 +126,9 @@ class Explanation:
         """Return this with more findings, which were scored on it."""
         more = replace(self, findings=(*self.findings, *new))
         price = sum(finding.log_odds for finding in new) - (more.log_evidence - self.log_evidence)
-        return more.priced((*self.log_priors, *[min(price / len(new), 0.0)] * len(new)))
+        # The pieces of a long track each pay for an error that they share, which this makes good.
+        most = math.inf if any(len(finding.covariances) > 1 for finding in new) else 0.0
+        return more.priced((*self.log_priors, *[min(price / len(new), most)] * len(new)))
 
     def priced(self, log_priors: tuple[float, ...]) -> Self:
         """Set the findings' priors, which nothing that has been worked out depends on."""
@@ -215,11 +216,6 @@ def with_doubts(explanation: Explanation) -> Explanation:
     )
 
 
-def is_grave(finding: Finding) -> bool:
-    """Tell whether a finding is more than a flaw of one track."""
-    return finding.cause not in ("rough", "blunder")
-
-
 def _weighed(rivals: Sequence[Finding]) -> list[Finding]:
     """Give findings of which one at most is true their probabilities."""
     total = log_sum(np.array([0.0, *(finding.log_odds for finding in rivals)]))
@@ -230,7 +226,8 @@ def _weighed(rivals: Sequence[Finding]) -> list[Finding]:
 def _may_have_rivals(explanation: Explanation, finding: Finding) -> bool:
     """Tell whether anything else could stand in for a finding: not for one piece among many."""
     count = len(explanation.model.piece_nodes)
-    return count < _MANY_PIECES or not _APART <= finding.piece < count - _APART
+    is_one_among_many = count >= _MANY_PIECES and _APART <= finding.piece < count - _APART
+    return len(finding.covariances) > 1 or not is_one_among_many
 
 
 def _with_events(explanation: Explanation) -> Explanation:
@@ -240,9 +237,9 @@ def _with_events(explanation: Explanation) -> Explanation:
     for _ in range(most):
         if len(explanation.findings) >= most or not (found := explanation.candidates()):
             break
-        new = found[:1]
-        for finding in found[1:] if count >= _MANY_PIECES and found[0].piece >= 0 else ():
-            if finding.piece < 0:
+        new, may_go_together = found[:1], count >= _MANY_PIECES and len(found[0].covariances) == 1
+        for finding in found[1:] if may_go_together else ():
+            if len(finding.covariances) != 1:
                 break
             if all(
                 abs(finding.piece - other.piece) > _APART for other in found[: found.index(finding)]

@@ -9,8 +9,8 @@ Sizes are spread evenly in the logarithm, as a mixture of such hypotheses a fact
 """
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Literal
 
@@ -60,8 +60,7 @@ class Finding:
         log_odds: Against there being no such thing.
         variances: What it adds to the process noise, if anything.
         chances: For those, how likely each sample is to be its time.
-        piece: The piece whose noise it adds to, or -1.
-        covariance: What it adds there.
+        covariances: What it adds to the noise of pieces: of one, or of all those of a track.
         probability: That it is the cause, and not one of its rivals.
         rivalry: Shared by the findings that are rivals for one misfit.
     """
@@ -70,10 +69,14 @@ class Finding:
     log_odds: float
     variances: Floats | None = None
     chances: Floats | None = None
-    piece: int = -1
-    covariance: Floats | None = None
+    covariances: Mapping[int, Floats] = field(default_factory=dict)
     probability: float = 1.0
     rivalry: int = -1
+
+    @property
+    def piece(self) -> int:
+        """The first piece that it concerns, or -1."""
+        return min(self.covariances, default=-1)
 
 
 @cache
@@ -108,7 +111,14 @@ def candidates(
     found = list(_of_the_pieces(model, posterior, least_log_odds))
     beaten = max((finding.log_odds for finding in found), default=0.0) - _DEPTH
     found += _of_the_motion(model, posterior, burns_per_day, least_log_odds, beaten)
+    if any(finding.log_odds > 0 and is_grave(finding) for finding in found):
+        found += _of_the_long_tracks(model, posterior, least_log_odds)
     return sorted(found, key=lambda finding: -finding.log_odds)
+
+
+def is_grave(finding: Finding) -> bool:
+    """Tell whether a finding is more than a flaw of one track."""
+    return finding.cause not in ("rough", "blunder")
 
 
 def _of_the_motion(
@@ -244,6 +254,33 @@ def _of_the_pieces(model: LinearModel, posterior: Posterior, least: float) -> It
     yield from _scored("blunder", posterior, piece[firsts], columns, 2 * sizes, shares, least)
 
 
+def _of_the_long_tracks(
+    model: LinearModel, posterior: Posterior, least: float
+) -> Iterator[Finding]:
+    """Yield the tracks of several pieces that one other object would explain."""
+    equations, (track, counts) = model.equations, model.tracks
+    share, sizes = model.arc.motion.options.diagnosis.foreign_track_share, ladder(*_NEIGHBOURS_M)
+    tracks = [np.flatnonzero(track == one) for one in np.unique(track[counts > 1])]
+    if not (tracks and share):
+        return
+    # The neighbour's elements differ at the track's first node, and are carried on from there.
+    by_state = equations.padded(equations.by_state[:, ELEMENTS])
+    columns = np.zeros((*equations.mask.shape, len(tracks), 6))
+    for place, pieces in enumerate(tracks):
+        apart, node = np.diag(_ASIDE), model.piece_nodes[pieces[0]]
+        for piece in pieces:
+            for transition in model.arc.transitions[node : (node := model.piece_nodes[piece])]:
+                apart = transition[ELEMENTS, ELEMENTS] @ apart
+            columns[piece, :, place] = by_state[piece] @ apart
+    scores, information = posterior.of_columns(columns.reshape(*equations.mask.shape, -1))
+    blocks = np.einsum("titj->tij", information.reshape(len(tracks), 6, len(tracks), 6))
+    odds, variances = _mixture(scores.reshape(-1, 6), blocks, sizes, share / len(sizes) + 0 * sizes)
+    for place in np.flatnonzero(odds > least).tolist():
+        own = {piece: columns[piece, :, place] for piece in tracks[place].tolist()}
+        covariances = {piece: variances[place] * a @ a.T for piece, a in own.items()}
+        yield Finding(cause="foreign", log_odds=odds[place], covariances=covariances)
+
+
 def _scored(
     cause: Cause,
     posterior: Posterior,
@@ -257,20 +294,27 @@ def _scored(
     if not (len(pieces) and shares.any()):
         return
     scores, information = (part[pieces] for part in posterior.pieces)
-    strengths, axes = np.linalg.eigh(columns.mT @ information @ columns)
+    odds, variances = _mixture(
+        np.vecmat(scores, columns), columns.mT @ information @ columns, sizes, shares
+    )
+    for one in np.flatnonzero(odds > least).tolist():
+        covariance = variances[one] * columns[one] @ columns[one].T
+        yield Finding(cause=cause, log_odds=odds[one], covariances={int(pieces[one]): covariance})
+
+
+def _mixture(
+    scores: Floats, information: Floats, sizes: Floats, shares: Floats
+) -> tuple[Floats, Floats]:
+    """Return the log odds of errors (h, k) of unknown size, and the mean of that size's square."""
+    strengths, axes = np.linalg.eigh(information)
     # What round-off leaves of a direction that the piece alone determines says nothing.
     is_seen = strengths > 1e-13 * np.abs(strengths).max(axis=1, keepdims=True)
-    squares = is_seen * np.vecmat(scores, columns @ axes) ** 2
+    squares = is_seen * np.vecmat(scores, axes) ** 2
     growth = 1 + sizes[:, None, None] ** 2 * (is_seen * strengths)
     logs = np.sum(sizes[:, None, None] ** 2 * squares / growth - np.log(growth), axis=2).T / 2
     logs = np.add(logs, np.log(shares), order="C")
     odds = _log_sums(logs)
-    for one in np.flatnonzero(odds > least).tolist():
-        variance = np.exp(logs[one] - odds[one]) @ sizes**2
-        covariance = variance * columns[one] @ columns[one].T
-        yield Finding(
-            cause=cause, log_odds=odds[one], piece=int(pieces[one]), covariance=covariance
-        )
+    return odds, np.exp(logs - odds[:, None]) @ sizes**2
 
 
 def _log_factors(arc: Arc, posterior: Posterior, samples: Ints, sigmas: Floats) -> Floats:

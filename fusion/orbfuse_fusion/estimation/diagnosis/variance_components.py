@@ -17,6 +17,7 @@ from orbfuse_fusion.arrays import Floats, Ints
 from orbfuse_fusion.compiled import kernel
 from orbfuse_fusion.estimation.diagnosis.explanation import Explanation
 from orbfuse_fusion.estimation.numerical.equations import Equations
+from orbfuse_fusion.estimation.numerical.linear_model import LinearModel
 from orbfuse_fusion.estimation.numerical.smoother import Gaussian, Posterior
 from orbfuse_fusion.estimation.problem.noise import Component, SensorNoise
 from orbfuse_fusion.measurements.table import Observable
@@ -49,8 +50,8 @@ def without_moderate_findings(explanation: Explanation) -> Explanation:
     moderate = [
         finding
         for finding in explanation.findings
-        if finding.covariance is not None
-        and np.max(np.diag(finding.covariance) / usual[finding.piece]) < _MODERATE
+        if finding.covariances
+        and all(np.max(np.diag(c) / usual[p]) < _MODERATE for p, c in finding.covariances.items())
     ]
     return explanation.without(*moderate) if moderate else explanation
 
@@ -77,7 +78,7 @@ def learned(
             firsts, found = _misses(equations, posterior, component)
             if component is Component.OFFSET and (model.tracks[1] > 1).any():
                 alone = model.tracks[1][equations.piece[firsts]] == 1
-                more, shared = _shared_misses(explanation, biases)
+                more, shared = _shared_misses(model, posterior)
                 firsts, found = np.append(firsts[alone], more), np.hstack([found[:, alone], shared])
             source = equations.source[firsts]
             for place, key in enumerate(equations.sources):
@@ -153,19 +154,17 @@ def _misses(
     return firsts, np.array([np.bincount(draw, by_row), np.bincount(draw, pulls)])
 
 
-def _shared_misses(explanation: Explanation, biases: Gaussian) -> tuple[Ints, Floats]:
+def _shared_misses(model: LinearModel, posterior: Posterior) -> tuple[Ints, Floats]:
     """Return the same for the offsets of the tracks that have several pieces, each as one draw."""
-    model, equations, size = explanation.model, explanation.model.equations, len(biases.mean)
+    equations = model.equations
     tracks, counts = (part[equations.piece] for part in model.tracks)
     rows = np.flatnonzero(counts > 1)
     keys = np.column_stack([tracks, equations.source, equations.groups[Component.OFFSET] % 3])
     _, firsts, draw = np.unique(keys[rows], axis=0, return_index=True, return_inverse=True)
     columns, firsts = np.zeros((len(tracks), len(firsts))), rows[firsts]
     columns[rows, draw] = equations.columns[Component.OFFSET, rows]
-    whitened = model.whitened(explanation.added_covariances, columns)
-    normal = model.system(explanation.noise(explanation.levels), whitened).normal[size:-1]
-    information = np.diag(normal[:, size:]) - np.sum((normal[:, :size] @ biases.root) ** 2, axis=1)
-    score = normal[:, -1] - normal[:, :size] @ biases.mean
+    score, joint = posterior.of_columns(equations.padded(columns))
+    information = np.diag(joint)
     # The pieces' own offsets stand for only a part of the track's variance.
     lacking = equations.levels(model.noises)[Component.OFFSET] ** 2 * (1 - 1 / counts)
     return firsts, np.array([information, score]) / (1 + np.abs(information) * lacking[firsts])

@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from orbfuse_fusion.estimation.diagnosis.explanation import NEGLIGIBLE, is_grave
+from orbfuse_fusion.estimation.diagnosis.explanation import NEGLIGIBLE
+from orbfuse_fusion.estimation.diagnosis.hypotheses import is_grave
 from orbfuse_fusion.estimation.diagnosis.sensors import Fault, Inquiry, Witness, as_if_blameless
 from orbfuse_fusion.estimation.fit.network import Network
 from orbfuse_fusion.estimation.fit.orbit import OrbitFit

@@ -140,10 +140,9 @@ def _left_out(model: LinearModel, findings: Sequence[Finding]) -> tuple[Bools, d
     usual, mask = model.usual_variances, model.equations.mask
     left_out, sure = np.zeros_like(mask), dict[int, Floats]()
     for finding in findings:
-        if finding.covariance is not None and finding.probability > 0.5:
-            piece = finding.piece
+        for piece, covariance in finding.covariances.items() if finding.probability > 0.5 else ():
             least = {"rough": _LEFT_OUT**2, "foreign": -1.0}.get(finding.cause, 0.0)
-            own = mask[piece] & (np.diag(finding.covariance) > least * usual[piece])
+            own = mask[piece] & (np.diag(covariance) > least * usual[piece])
             left_out[piece] |= own
             if finding.probability > 1 - NEGLIGIBLE:
                 sure[piece] = sure.get(piece, 0.0) + np.diag(_NO_WEIGHT * own * usual[piece])

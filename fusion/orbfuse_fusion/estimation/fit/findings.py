@@ -83,7 +83,7 @@ class Findings:
         """Why the end of the orbit is not confirmed, if it is not."""
         nodes = self._final.model.piece_nodes
         for event in self._events:
-            is_latest = any(f.piece >= 0 and nodes[f.piece] == nodes[-1] for f in event)
+            is_latest = any(nodes[piece] == nodes[-1] for f in event for piece in f.covariances)
             if is_latest and any(f.piece < 0 and f.cause != "reference" for f in event):
                 return f"Its latest track shows {self._alternatives(event)}"
         equations, kept = self._final.model.equations, ~self.left_out_pieces

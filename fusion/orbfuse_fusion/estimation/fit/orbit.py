@@ -73,7 +73,7 @@ class OrbitFit:
             self._extend(pauses=fruitless < _MOST_FRUITLESS)
             self._iterate(self.linear_model(), biases, partial(explain, thorough=False))
             last = np.flatnonzero(self.explanation.model.piece_nodes == len(self.legs) - 1)
-            fruitless += any(f.piece in last for f in self.explanation.findings)
+            fruitless += any(p in last for f in self.explanation.findings for p in f.covariances)
             self.vectors[-1] += self.explanation.posterior.offsets[-1]
         self.vectors = self.explanation.model.arc.vectors
 

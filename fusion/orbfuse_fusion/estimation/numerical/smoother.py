@@ -8,7 +8,7 @@ Fraser and Potter (1969). Their disagreement scores a shock there, and their agr
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -222,6 +222,16 @@ class Posterior:
         matrices, left = whitened.matrices, rest @ np.append(-self.biases.mean, 1.0)
         share = equations.mask[:, None] * np.eye(rows.shape[1]) - spread @ spread.mT
         return np.vecmat(left, matrices), matrices.mT @ share @ matrices
+
+    def of_columns(self, columns: Floats) -> tuple[Floats, Floats]:
+        """Return the score (k,) and information (k, k) of errors with columns (pieces, r, k)."""
+        equations, whitened, count = *self._parts[:2], len(self.biases.mean)
+        more = (whitened.matrices @ columns)[equations.mask]
+        rows = np.hstack([whitened.rows[:, :-1], more, whitened.rows[:, -1:]])
+        normal = replace(self.system, whitened=whitened._replace(rows=rows)).normal[count:-1]
+        shared = normal[:, :count] @ self.biases.root
+        score = normal[:, -1] - normal[:, :count] @ self.biases.mean
+        return score, normal[:, count:-1] - shared @ shared.T
 
     @property
     def _parts(self) -> tuple[Equations, Whitened, tuple[Floats, Floats]]:

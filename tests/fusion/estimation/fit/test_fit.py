@@ -98,16 +98,24 @@ def test_just_the_outliers_are_rejected(truth, rng):
     assert miss(job.objects["1"].orbit, truth)[1] < RARE
 
 
-@pytest.mark.xfail(strict=True, reason="A long track is judged window by window, not as one")
-def test_a_long_first_track_of_another_object_is_left_out(truth, table):
+@pytest.mark.parametrize("hour", [0, 15, 33])
+def test_a_long_track_of_another_object_is_left_out(hour, truth, table):
     neighbour = fly(ORBITS["medium"] + [2e4, 0, 0, 0, 0, 0], 37)
-    other = observe({"1": neighbour}, 3, np.random.default_rng(1))
-    site = other.sensor[0]
-    own = table.take((table.tai_ns > START + 3 * HOUR) | (table.sensor != site))
+    other = observe({"1": neighbour}, 36, np.random.default_rng(1))
 
-    job = fuse(concatenate([own, other.take(other.sensor == site)]), [prior("1", truth)])
+    def within(rows):
+        return (rows.tai_ns >= START + hour * HOUR) & (rows.tai_ns <= START + (hour + 3) * HOUR)
+
+    site = np.bincount(other.sensor[within(other)]).argmax()
+    own = table.take(~within(table) | (table.sensor != site))
+    foreign = other.take(within(other) & (other.sensor == site))
+    foreign = dataclasses.replace(foreign, track=0 * foreign.track)
+
+    job = fuse(concatenate([own, foreign]), [prior("1", truth)])
 
     assert not job.residuals.used[len(own) :].any()
+    assert job.residuals.used[: len(own)].mean() > 0.98
+    assert "manoeuvres" not in job.objects["1"].details
     assert miss(job.objects["1"].orbit, truth)[1] < RARE
 
 
