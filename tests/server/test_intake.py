@@ -161,7 +161,7 @@ def test_the_settings_aliases_hold_from_the_next_start(tmp_path):
         assert states(client) == ["waiting"]
 
 
-def test_a_track_keeps_the_weather_and_uplink_of_other_segments():
+def test_a_track_keeps_the_weather_uplink_and_stec_of_other_segments():
     def segment(participants, path, **columns):
         epochs = ccsds.Epochs.of(["2024-03-20T12:00:00"])
         metadata = ccsds.TdmMetadata(
@@ -176,14 +176,18 @@ def test_a_track_keeps_the_weather_and_uplink_of_other_segments():
             segment({1: "B"}, None, PRESSURE=900.0),
             segment({1: "A", 2: "5"}, (1, 2), TRANSMIT_FREQ_1=2e9),
             segment({1: "A", 2: "5"}, (1, 2, 1), RECEIVE_FREQ_1=2.00001e9),
+            segment({1: "5", 2: "A"}, (1, 2), STEC=20.0),
+            segment({1: "6", 2: "A"}, (1, 2), STEC=30.0),
         )
     )
 
     (track,) = cut([tdm], "", reference=False).tracks
 
     kept = restored(track.content, "").segments
-    assert sorted(part.records.value[0] for part in kept) == [1000.0, 2e9, 2.00001e9]
+    assert sorted(part.records.value[0] for part in kept) == [20.0, 1000.0, 2e9, 2.00001e9]
     assert track.measurement_count == 1
+    (without,) = cut([ccsds.Tdm(segments=tdm.segments[:4])], "", reference=False).tracks
+    assert track.fingerprint == without.fingerprint
 
 
 def test_a_stream_resumes_where_it_was_acknowledged(prepared):

@@ -23,6 +23,7 @@ from orbfuse._values import (
 )
 from orbfuse_ccsds import Message, MessageError, OrbfuseError, Problem, read_bytes
 from orbfuse_fusion.dynamics import environment
+from orbfuse_fusion.dynamics.settings import FILE_SETTINGS
 from orbfuse_fusion.earth.space_weather import parse_space_weather
 from orbfuse_fusion.exchange.ocm_orbits import as_orbits
 from orbfuse_fusion.exchange.sensors_file import parse_sensors
@@ -82,7 +83,7 @@ def load_settings(config: Config) -> Settings:
     settings, file = load_toml(config, "config", Settings)
     placed = {
         name: str(beside(file, named))
-        for name in ("gravity_file", "earth_orientation_file")
+        for name in FILE_SETTINGS
         if (named := getattr(settings.forces, name))
     }
     return settings.model_copy(update={"forces": settings.forces.model_copy(update=placed)})

@@ -13,6 +13,7 @@ from orbfuse._api._files import PathLike, beside, load_environment, load_message
 from orbfuse._api._folder import write_folder
 from orbfuse._values import Config, Data
 from orbfuse_ccsds import OrbfuseError, Problem
+from orbfuse_fusion.dynamics.settings import FILE_SETTINGS
 from orbfuse_fusion.jobs.settings import Settings
 from orbfuse_fusion.jobs.simulated_files import describe, simulated_files
 from orbfuse_fusion.simulation import simulate as simulation
@@ -55,7 +56,7 @@ def run_scenario(
     # The settings that name these tables are written to another folder.
     tables = {
         name: beside(path, file).resolve()
-        for name in ("gravity_file", "earth_orientation_file")
+        for name in FILE_SETTINGS
         if (file := getattr(scenario.forces, name))
     }
     forces = scenario.forces.model_copy(update=tables)

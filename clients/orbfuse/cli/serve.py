@@ -71,6 +71,7 @@ def serve(
             settings.forces.earth_orientation_file
             or folder.tables_folder() / folder.ORIENTATION_FILE
         ),
+        *([Path(maps)] if (maps := settings.forces.ionosphere_file) else []),
     ]
     tls = None
     if tls_cert and tls_key:

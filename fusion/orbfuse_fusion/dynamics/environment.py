@@ -8,6 +8,8 @@ from orbfuse_fusion.dynamics.gravity_field import GravityField, packaged_field, 
 from orbfuse_fusion.dynamics.settings import ForceSettings
 from orbfuse_fusion.earth.earth import Earth
 from orbfuse_fusion.earth.folder import ORIENTATION_FILE, SPACE_WEATHER_FILE, fetched_table
+from orbfuse_fusion.earth.ionex import IonosphereMaps, parse_ionex
+from orbfuse_fusion.earth.loading import OceanLoading, parse_blq
 from orbfuse_fusion.earth.orientation import Orientation, packaged_orientation, parse_orientation
 from orbfuse_fusion.earth.space_weather import SpaceWeather, parse_space_weather
 
@@ -45,7 +47,12 @@ def load_environment(
     weather = SpaceWeather()
     if weather_path := space_weather or fetched_table(SPACE_WEATHER_FILE):
         weather = parse_space_weather(Path(weather_path).read_bytes(), str(weather_path))
-    earth = Earth(orientation=_orientation(forces, folder), space_weather=weather)
+    earth = Earth(
+        orientation=_orientation(forces, folder),
+        space_weather=weather,
+        ionosphere=_ionosphere(folder / forces.ionosphere_file) if forces.ionosphere_file else None,
+        ocean_loading=_ocean_loading(forces, folder),
+    )
     environment = Environment(earth=earth, gravity=gravity, forces=forces)
     if forces.gravity_degree:
         check_degree(environment.gravity_field, forces.gravity_degree)
@@ -60,6 +67,21 @@ def check_degree(gravity: GravityField, degree: int) -> None:
             cause=f"gravity_degree is {degree}, but {gravity.name} ends at {gravity.degree}",
             remedy="Lower gravity_degree, or name a larger field with gravity_file",
         )
+
+
+def _ionosphere(path: Path) -> IonosphereMaps | None:
+    """Read an IONEX file, or those of a folder, which may be waiting for its first."""
+    paths = [path]
+    if path.is_dir():
+        paths = sorted(one for one in path.iterdir() if one.is_file() and one.name[0] != ".")
+    return parse_ionex([(one.read_bytes(), str(one)) for one in paths]) if paths else None
+
+
+def _ocean_loading(forces: ForceSettings, folder: Path) -> OceanLoading | None:
+    if forces.ocean_loading_file:
+        path = folder / forces.ocean_loading_file
+        return parse_blq(path.read_bytes(), str(path))
+    return OceanLoading() if forces.tides and forces.ocean_tides else None
 
 
 def _orientation(forces: ForceSettings, folder: Path) -> Orientation | None:

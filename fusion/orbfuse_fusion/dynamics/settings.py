@@ -8,6 +8,7 @@ from pydantic import Field
 from orbfuse_fusion.section import Section
 
 MAX_GRAVITY_DEGREE = 180
+FILE_SETTINGS = ("gravity_file", "earth_orientation_file", "ionosphere_file", "ocean_loading_file")
 
 
 class ForceSettings(Section):
@@ -16,6 +17,8 @@ class ForceSettings(Section):
     gravity_degree: int | None = Field(default=None, ge=0, le=MAX_GRAVITY_DEGREE)
     gravity_file: Path | None = None
     earth_orientation_file: Path | None = None
+    ionosphere_file: Path | None = None
+    ocean_loading_file: Path | None = None
     sun: bool = True
     moon: bool = True
     radiation_pressure: bool = True

@@ -2,7 +2,6 @@
 
 from functools import cache
 
-import erfa
 import numpy as np
 
 from orbfuse_fusion.arrays import Floats, Ints
@@ -10,15 +9,13 @@ from orbfuse_fusion.dynamics.gravity_field import GravityField
 from orbfuse_fusion.earth.bodies import moon_position_m, sun_position_m
 from orbfuse_fusion.earth.constants import EARTH_GM_M3_S2, MOON_GM_M3_S2, SUN_GM_M3_S2
 from orbfuse_fusion.earth.earth import Earth
-from orbfuse_fusion.earth.tidal_series import doodson_arguments_rad, series
+from orbfuse_fusion.earth.tidal_series import doodson_arguments_rad, ocean_phasors, series
 from orbfuse_fusion.earth.time import DAY_NS
 
 SOLID_DEGREE, OCEAN_DEGREE = 4, 8
 
-# The secular pole's x and y in 2000, and their yearly rates: the 2018 update to section 7.1.4.
-SECULAR_POLE_ARCSEC = ((0.0550, 0.001677), (0.3205, 0.003460))
-# The figure axis follows that pole, eq. (6.5). For static fields that hold in 2000, this is the
-# yearly change of C21 - i S21.
+# The figure axis follows the secular pole, eq. (6.5). For static fields that hold in 2000, this is
+# the yearly change of C21 - i S21.
 POLE_DRIFTS = {"EGM2008": -0.682e-11 - 1.407e-11j}
 _YEAR_NS = 365.25 * DAY_NS
 
@@ -48,7 +45,7 @@ def tidal_coefficients(earth: Earth, tai_ns: Ints, field: GravityField, ocean: b
     change[:, 2, 1] += POLE_DRIFTS.get(field.name, 0.0) * tai_ns / _YEAR_NS
     if ocean:
         multipliers, prograde, retrograde = _ocean_waves()
-        phasors = np.exp(1j * arguments @ multipliers.T)
+        phasors = ocean_phasors(arguments, multipliers)
         change += np.tensordot(phasors, prograde, 1) + np.tensordot(phasors.conj(), retrograde, 1)
     change.imag[:, :, 0] = 0.0
     return np.stack([change.real, -change.imag], axis=1)
@@ -74,10 +71,7 @@ def _frequency_dependence(arguments: Floats) -> Floats:
 
 def _pole_tide(earth: Earth, tai_ns: Ints, ocean: bool) -> Floats:
     """Sections 6.4 and 6.5."""
-    years = tai_ns / _YEAR_NS
-    x, y = earth.orientation_table.at(tai_ns)[:, :2].T / erfa.DAS2R
-    mean_x, mean_y = (start + rate * years for start, rate in SECULAR_POLE_ARCSEC)
-    m1, m2 = x - mean_x, mean_y - y
+    m1, m2 = earth.orientation_table.wobble_arcsec(tai_ns)
     change = -1.333e-9 * ((m1 + 0.0115 * m2) - 1j * (m2 - 0.0115 * m1))
     if ocean:
         change += -2.1778e-10 * (m1 - 0.01724 * m2) + 1.7232e-10j * (m2 - 0.03365 * m1)

@@ -1,4 +1,4 @@
-"""The Earth as the numerical code sees it: its frames and its space weather."""
+"""The Earth as the numerical code sees it: its frames, its space weather and its tides."""
 
 from dataclasses import dataclass, field
 
@@ -9,7 +9,9 @@ from orbfuse_ccsds.errors import Problem
 from orbfuse_fusion.arrays import Floats
 from orbfuse_fusion.earth.frames import Frames, frame_name, frames_of
 from orbfuse_fusion.earth.grid import as_times
+from orbfuse_fusion.earth.ionex import IonosphereMaps
 from orbfuse_fusion.earth.leap_seconds import leap_seconds
+from orbfuse_fusion.earth.loading import OceanLoading
 from orbfuse_fusion.earth.orientation import Orientation, packaged_orientation
 from orbfuse_fusion.earth.space_weather import SpaceWeather
 from orbfuse_fusion.earth.time import format_mjd, from_tai_ns
@@ -23,10 +25,15 @@ class Earth:
     """Tables of the Earth's state. ``Earth()`` has the packaged orientation and nominal weather.
 
     Times are one ``tai_ns`` or shape (n,). A frame is any name that ``frame_name`` knows.
+
+    Attributes:
+        ocean_loading: ``None`` leaves out the sites' ocean loading and pole tide.
     """
 
     orientation: Orientation | None = None
     space_weather: SpaceWeather = field(default_factory=SpaceWeather)
+    ionosphere: IonosphereMaps | None = None
+    ocean_loading: OceanLoading | None = field(default_factory=OceanLoading)
 
     @property
     def orientation_table(self) -> Orientation:

@@ -19,6 +19,8 @@ from orbfuse_fusion.earth.time import DAY_NS, ORIGIN_MJD, from_tai_ns, to_tai_ns
 _BULLETIN_A = ((18, 27), (37, 46), (58, 68), (97, 106), (116, 125))
 _BULLETIN_B = ((134, 144), (144, 154), (154, 165), (165, 175), (175, 185))
 _LINE_LENGTH = 185
+# The secular pole's x and y in 2000, and their yearly rates: the 2018 update to section 7.1.4.
+SECULAR_POLE_ARCSEC = ((0.0550, 0.001677), (0.3205, 0.003460))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,6 +56,13 @@ class Orientation:
         outside = (mjd < self.first_mjd) | (mjd > self.last_mjd)
         values[outside, 2] = np.clip(values[:, 2], utc_s - 0.9, utc_s + 0.9)[outside]
         return values
+
+    def wobble_arcsec(self, tai_ns: Ints) -> tuple[Floats, Floats]:
+        """Return m1 and m2, the pole's departure from the secular pole. Eq. (7.25)."""
+        years = tai_ns / (365.25 * DAY_NS)
+        x, y = self.at(tai_ns)[:, :2].T / erfa.DAS2R
+        mean_x, mean_y = (start + rate * years for start, rate in SECULAR_POLE_ARCSEC)
+        return x - mean_x, mean_y - y
 
     def with_tides(self, tai_ns: Ints) -> Floats:
         """Return x, y (rad) and UT1 - TAI (s) with the daily and half-daily ocean terms.

@@ -1,4 +1,4 @@
-"""How the solid tides move a site. IERS Conventions (2010), section 7.1.1."""
+"""How the solid tides move a site. IERS Conventions (2010), sections 7.1.1 and 7.1.4."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -35,6 +35,20 @@ def site_displacement_m(site_gcrf_m: Floats, tai_ns: ArrayLike, earth: Earth) ->
         _raised_by(moon_position_m(times), MOON_GM_M3_S2, up, latitude)
         + _raised_by(sun_position_m(times), SUN_GM_M3_S2, up, latitude)
         + np.einsum("nij,nj->ni", rotation, correction)
+    )
+
+
+def pole_tide_m(latitude_rad: float, longitude_rad: float, tai_ns: Ints, earth: Earth) -> Floats:
+    """Return how the pole's wobble moves a site east, north and up, shape (n, 3). Eq. (7.26)."""
+    m1, m2 = earth.orientation_table.wobble_arcsec(tai_ns)
+    towards = m1 * np.cos(longitude_rad) + m2 * np.sin(longitude_rad)
+    aside = m1 * np.sin(longitude_rad) - m2 * np.cos(longitude_rad)
+    return np.column_stack(
+        [
+            0.009 * np.sin(latitude_rad) * aside,
+            -0.009 * np.cos(2 * latitude_rad) * towards,
+            -0.033 * np.sin(2 * latitude_rad) * towards,
+        ]
     )
 
 

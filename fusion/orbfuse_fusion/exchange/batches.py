@@ -18,7 +18,15 @@ from orbfuse_fusion.exchange.epochs import times_of
 from orbfuse_fusion.exchange.identity import UNIDENTIFIED, key, plain_id
 from orbfuse_fusion.exchange.ledger import Ledger
 from orbfuse_fusion.exchange.participants import Parties, who
-from orbfuse_fusion.exchange.side_data import CLOCK, WEATHER, SideData, clock_of, participant_key
+from orbfuse_fusion.exchange.side_data import (
+    CLOCK,
+    ELECTRONS,
+    WEATHER,
+    SideData,
+    clock_of,
+    links_of,
+    participant_key,
+)
 from orbfuse_fusion.measurements.sensors import Sensor
 from orbfuse_fusion.measurements.table import SignalPath
 from orbfuse_fusion.toml_file import nearest
@@ -30,7 +38,7 @@ _MEASURED = frozenset(
 _NOT_APPLIED = {
     **dict.fromkeys(CLOCK, "the time tags stay as they are"),
     **dict.fromkeys(("TROPO_DRY", "TROPO_WET"), "the delay comes from the weather, to decimetres"),
-    "STEC": "the ionosphere stays in the ranges, by 0.4 m a TECU at 1 GHz",
+    ELECTRONS: "no segment of ranges or Doppler between the same participants is corrected",
 }
 _CLOCK_REMEDY = "Give a site's clock in the same message, as a segment between it and UTC"
 _MADE_UP = "UNKNOWN-"
@@ -153,9 +161,15 @@ class Sorter:
         tracking = [part.metadata for part in timed if not clock_of(part)]
         named = (name for metadata in tracking for name in metadata.participants.values())
         sites = {participant_key(name) for name in named if name in self}
+        parts = zip(tdm.segments, counts, strict=True) if ELECTRONS in present else ()
+        links = {link for part, kinds in parts if _is_radio(kinds) for link in links_of(part)}
         for place, (segment, kinds) in enumerate(zip(tdm.segments, counts, strict=True)):
             clock = clock_of(segment) if sites else None
             used = (*helping, *CLOCK) if clock and clock[0] in sites else helping
+            if _is_radio(kinds):
+                used = (*used, ELECTRONS, "TRANSMIT_FREQ")
+            elif kinds.keys() == {ELECTRONS} and not links.isdisjoint(links_of(segment)):
+                used = (*used, ELECTRONS)
             if measured := self._count_measured(segment, kinds, used):
                 self._add(segment, place, measured, side_data)
 
@@ -289,6 +303,10 @@ class Sorter:
     def _problem(self, reason: str, cause: str, remedy: str, segment: TdmSegment) -> Problem:
         source = self.sources[-1]
         return Problem(reason=reason, cause=cause, remedy=remedy, source=source, line=segment.line)
+
+
+def _is_radio(kinds: dict[str, int]) -> bool:
+    return any(name.startswith(("RANGE", "DOPPLER_IN", "RECEIVE_FREQ")) for name in kinds)
 
 
 def _is_sent_midway(keyword: str, path: tuple[int, ...] | None) -> bool:

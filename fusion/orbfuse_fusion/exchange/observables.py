@@ -15,8 +15,9 @@ from orbfuse_fusion.exchange import directions
 from orbfuse_fusion.exchange.batches import Batch
 from orbfuse_fusion.exchange.epochs import times_of
 from orbfuse_fusion.exchange.fill_values import fill_values
+from orbfuse_fusion.exchange.ionosphere import describe_link, ionosphere_doubts
 from orbfuse_fusion.exchange.ledger import Ledger
-from orbfuse_fusion.exchange.side_data import WEATHER, correction, is_weather
+from orbfuse_fusion.exchange.side_data import ELECTRONS, MOST_TECU, WEATHER, correction, is_weather
 from orbfuse_fusion.measurements.sensors import ARCSECOND_RAD, Sensor
 from orbfuse_fusion.measurements.table import Measurements, Observable, Quality, SignalPath, TimeTag
 
@@ -96,11 +97,19 @@ class Converter:
                     fault = error.problem
                     self._leave_out(records, fault.reason, fault.cause, fault.remedy)
                 else:
+                    self._warn_of_ionosphere(reported.table)
                     yield reported
         if self._metadata.data_quality == "DEGRADED":
             cause = f"{self._sensor.id} marks its data DEGRADED; they are used at their usual sigma"
             self._warn("DATA_DEGRADED", cause, "Raise the sigma, or leave the file out")
         self._warn_of_unapplied()
+        records = batch.records(ELECTRONS)
+        self._leave_out(
+            records[~((batch.value[records] >= 0) & (batch.value[records] <= MOST_TECU))],
+            "STEC_UNPHYSICAL",
+            f"STEC lies outside 0 to {MOST_TECU:g}",
+            "Write it in TECU",
+        )
         for keyword, (_, low, high) in WEATHER.items():
             records = batch.records(keyword)
             self._leave_out(
@@ -109,6 +118,11 @@ class Converter:
                 f"{keyword} lies outside {low:g} to {high:g}",
                 "Write pressure in hPa, temperature in K and humidity in per cent",
             )
+
+    def _warn_of_ionosphere(self, table: Measurements) -> None:
+        if len(table) and not table.is_angle[0]:
+            for reason, cause, remedy in ionosphere_doubts(table, self._context.earth):
+                self._warn(reason, cause, remedy)
 
     def _warn_of_unapplied(self) -> None:
         metadata, name = self._metadata, self._sensor.id
@@ -252,6 +266,7 @@ class Converter:
             raise MessageError("CORRECTION_AMBIGUOUS", cause, "Give Hz as CORRECTION_RECEIVE")
         table = self._averaged(self._radiometric(records, Observable.RANGE_RATE, 0.0))
         sent_hz = self._sent_hz(records, table)
+        table.frequency_hz[:] = sent_hz
         numerator, denominator = metadata.turnaround_numerator, metadata.turnaround_denominator
         if len(batch.parties.indices) == 3 and numerator and denominator:
             sent_hz = sent_hz * numerator / denominator
@@ -317,7 +332,9 @@ class Converter:
         if self._metadata.path is None:
             cause = f"A segment of {self._sensor.id} has no PATH; there and back is taken"
             self._warn("PATH_ASSUMED", cause, "Add MODE = SEQUENTIAL and PATH")
-        return self._to_antenna(self._table(records, observable, values))
+        table = self._to_antenna(self._table(records, observable, values))
+        describe_link(table, self._batch, records)
+        return table
 
     def _to_antenna(self, table: Measurements) -> Measurements:
         """Move the tags past the electronics. A transponder acts at the middle of its delay."""

@@ -21,6 +21,7 @@ from orbfuse_fusion.measurements.sensors import ARCSECOND_RAD, BiasPrior, Sensor
 from orbfuse_fusion.toml_file import nearest
 
 _DEGREE_RAD = math.pi / 180
+_VELOCITIES = ("velocity_x_m_yr", "velocity_y_m_yr", "velocity_z_m_yr")
 _CONVENTIONS = {"path": "path", "half": "half"}
 _MODES = {"ignore": "ignore", "consider": "consider", "estimate": "estimate"}
 # A spreadsheet saves a truth value in its own language.
@@ -61,6 +62,8 @@ COLUMNS = (
     Column("latitude_deg", "latitude_rad", (-90, 90), _DEGREE_RAD),
     Column("longitude_deg", "longitude_rad", (-180, 360), _DEGREE_RAD),
     Column("height_m", "height_m", (-1000, 10_000)),
+    Column("position_epoch_year", "position_epoch_year", (1950, 2150)),
+    *(Column(name, name, (-1, 1)) for name in _VELOCITIES),
     Column("angle_sigma_arcsec", "angle_sigma_rad", (1e-6, 1e5), ARCSECOND_RAD),
     Column("range_sigma_m", "range_sigma_m", (1e-6, 1e6)),
     Column("range_rate_sigma_m_s", "range_rate_sigma_m_s", (1e-9, 1e4)),
@@ -79,6 +82,7 @@ COLUMNS = (
     Column("frequency_hz", "frequency_hz", (1e6, 1e12)),
     Column("wavelength_nm", "wavelength_m", (200, 12_000), 1e-9),
     Column("atmosphere_removed", "atmosphere_removed", choices=_BOOLEANS),
+    Column("ionosphere_removed", "ionosphere_removed", choices=_BOOLEANS),
     Column("refraction", "refraction", choices={"weather": "weather", "itu-p834": "itu-p834"}),
     *_bias_columns("time_bias", "s", 86_400),
     *_bias_columns("range_bias", "m", 1e7),
@@ -121,7 +125,7 @@ _BY_NAME = {column.name: column for column in COLUMNS}
 _NEEDED = ("id", "latitude_deg", "longitude_deg", "height_m")
 # A heading near one of ours is refused if it is this alike, or if ours would change a fit unseen.
 _MISSPELT, _RELATED = 0.85, 0.6
-_BEARS_ON_FITS = re.compile(r"sigma|bias|convention|positive|reduction|atmosphere|probation")
+_BEARS_ON_FITS = re.compile(r"sigma|bias|convention|positive|reduction|sphere|probation")
 # Many a heading that only describes a site comes near these: site_code, utc_offset.
 _EVERYDAY = re.compile(r"site_|time_offset")
 # Each of these has the cells of angle_bias where it has none of its own.
@@ -279,6 +283,9 @@ def _cells(row: Row, headings: Mapping[str, Heading], log: Log) -> dict[str, str
     for name, heading in headings.items():
         if name in _BY_NAME and name not in _NEEDED and row.text(heading.column):
             cells[name] = _checked(row, heading, _BY_NAME[name], log)
+    if "position_epoch_year" not in cells and not cells.keys().isdisjoint(_VELOCITIES):
+        cause = "The site has a velocity, but no date for its position"
+        raise row.refusal("CELL_EMPTY", cause, "Add position_epoch_year, such as 2015.0")
     return cells
 
 

@@ -1,5 +1,6 @@
-"""The records that help to read others: a site's weather and clock, and the frequency sent."""
+"""The records that help to read others: weather, clocks, the frequency sent and the ionosphere."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
@@ -18,6 +19,9 @@ WEATHER = {
     "RHUMIDITY": (0.01, 0.0, 100.0),
 }
 CLOCK = ("CLOCK_BIAS", "CLOCK_DRIFT")
+ELECTRONS, MOST_TECU = "STEC", 2000.0
+# Records of it are joined across this long a gap, and reach this far past the last.
+_ELECTRONS_GAP_S, _ELECTRONS_REACH_S = 3600.0, 60.0
 _WEATHER_LASTS_NS = 6 * 3600 * 10**9
 
 # Times in ascending order, and a value for each.
@@ -29,6 +33,17 @@ _NO_SERIES: Series = (np.empty(0, dtype=np.int64), np.empty(0))
 def participant_key(name: str) -> str:
     """Return one spelling of a name: letter case means nothing, and _ is a blank (TDM 4.3.8)."""
     return " ".join(name.replace("_", " ").casefold().split())
+
+
+def links_of(segment: TdmSegment) -> list[str]:
+    """Return a name for each pair of a segment's participants."""
+    names = segment.metadata.participants.values()
+    return [link_key(*pair) for pair in itertools.combinations(names, 2)]
+
+
+def link_key(one: str, other: str) -> str:
+    """Return one spelling of the line between two participants."""
+    return "_".join(sorted(map(participant_key, (one, other))))
 
 
 def correction(segment: TdmSegment, value: float | None) -> float:
@@ -83,16 +98,16 @@ class SideData:
 
     def __init__(self, tdm: Tdm) -> None:
         self._tdm = tdm
-        self._weather: dict[tuple[str, str], Series] = {}
+        self._series: dict[tuple[str, str], Series] = {}
         self._ramps: dict[tuple[str, str], Ramp | None] = {}
 
     def weather(self, segment: TdmSegment, site: str, keyword: str, tai_ns: Ints) -> Floats:
         """Return a weather keyword in SI units; NaN where no record lies within six hours."""
         times, values = _weather([segment], keyword)
         if not len(times):
-            if (key := (participant_key(site), keyword)) not in self._weather:
-                self._weather[key] = _weather(self._elsewhere.get((key[0], "WEATHER"), ()), keyword)
-            times, values = self._weather[key]
+            if (key := (participant_key(site), keyword)) not in self._series:
+                self._series[key] = _weather(self._elsewhere.get((key[0], "WEATHER"), ()), keyword)
+            times, values = self._series[key]
         if not len(times):
             return np.full(len(tai_ns), np.nan)
         after = np.searchsorted(times, tai_ns).clip(max=len(times) - 1)
@@ -104,6 +119,22 @@ class SideData:
     def has_weather_apart(self, site: str) -> bool:
         """Tell whether the message has a segment of nothing but this site's weather."""
         return (participant_key(site), "WEATHER") in self._elsewhere
+
+    @cached_property
+    def has_electrons_apart(self) -> bool:
+        """Whether the message has a segment of nothing but slant content."""
+        return any(kind == ELECTRONS for _, kind in self._elsewhere)
+
+    def electrons(self, segment: TdmSegment, link: str, tai_ns: Ints) -> tuple[Floats, Floats]:
+        """Return the slant content in TECU and its rate; NaN where the records do not tell."""
+        times, values = _electrons([segment])
+        if not len(times):
+            if (key := (link, ELECTRONS)) not in self._series:
+                self._series[key] = _electrons(self._elsewhere.get(key, ()))
+            times, values = self._series[key]
+        if not len(times):
+            return np.full(len(tai_ns), np.nan), np.full(len(tai_ns), np.nan)
+        return _with_rate((times - times[0]) / 1e9, values, (tai_ns - times[0]) / 1e9)
 
     def uplink(self, segment: TdmSegment, participant: int) -> Ramp | None:
         """Return the history of a participant's transmitted frequency, if the message has it."""
@@ -130,10 +161,12 @@ class SideData:
 
 
 def offered_by(segment: TdmSegment) -> set[tuple[str, str]]:
-    """Return whose ``WEATHER``, ``UPLINK`` or ``CLOCK`` other segments may take from this one."""
+    """Return whose ``WEATHER``, ``UPLINK``, ``CLOCK`` or ``STEC`` a segment offers to others."""
     keywords, offered = segment.records.keywords().keys(), set()
     if not keywords.isdisjoint(CLOCK) and (clock := clock_of(segment)):
         offered.add((clock[0], "CLOCK"))
+    if keywords == {ELECTRONS}:
+        offered.update((link, ELECTRONS) for link in links_of(segment))
     for index, name in segment.metadata.participants.items():
         if not keywords.isdisjoint((f"TRANSMIT_FREQ_{index}", f"TRANSMIT_FREQ_RATE_{index}")):
             offered.add((participant_key(name), "UPLINK"))
@@ -146,6 +179,31 @@ def _weather(segments: Sequence[TdmSegment], keyword: str) -> Series:
     times, values = _merged([_series(segment, keyword) for segment in segments])
     sound = is_weather(keyword, values)
     return times[sound], values[sound] * WEATHER[keyword][0]
+
+
+def _electrons(segments: Sequence[TdmSegment]) -> Series:
+    times, values = _merged([_series(segment, ELECTRONS) for segment in segments])
+    sound = (values >= 0) & (values <= MOST_TECU)
+    times, firsts = np.unique(times[sound], return_index=True)
+    return times, values[sound][firsts]
+
+
+def _with_rate(records_s: Floats, values: Floats, at_s: Floats) -> tuple[Floats, Floats]:
+    """Interpolate values and their slopes, but not across a gap."""
+    steps_s = np.diff(records_s, prepend=-np.inf, append=np.inf)
+    is_joined = steps_s <= _ELECTRONS_GAP_S
+    rises, runs_s = (
+        np.diff(values, prepend=0, append=0) * is_joined,
+        np.where(is_joined, steps_s, 0),
+    )
+    with np.errstate(invalid="ignore"):
+        slopes = (rises[:-1] + rises[1:]) / (runs_s[:-1] + runs_s[1:])
+    nearest = np.searchsorted((records_s[:-1] + records_s[1:]) / 2, at_s)
+    past_s, is_between = at_s - records_s[nearest], is_joined[np.searchsorted(records_s, at_s)]
+    beyond = values[nearest] + np.nan_to_num(slopes[nearest]) * past_s
+    beyond[abs(past_s) > _ELECTRONS_REACH_S] = np.nan
+    found = np.where(is_between, np.interp(at_s, records_s, values), beyond)
+    return found, np.where(is_between, np.interp(at_s, records_s, slopes), slopes[nearest])
 
 
 def _uplink(segments: Sequence[TdmSegment], sender: str) -> Ramp | None:

@@ -10,16 +10,20 @@ from orbfuse_fusion.earth.bodies import earth_velocity_m_s
 from orbfuse_fusion.earth.constants import SPEED_OF_LIGHT_M_S
 from orbfuse_fusion.earth.earth import Earth
 from orbfuse_fusion.earth.sites import east_north_up, itrf_position_m
-from orbfuse_fusion.earth.tides import site_displacement_m
+from orbfuse_fusion.earth.tides import pole_tide_m, site_displacement_m
 from orbfuse_fusion.measurements import kernels as layout
 from orbfuse_fusion.measurements import media
 from orbfuse_fusion.measurements.biases import known_biases
+from orbfuse_fusion.measurements.ionosphere import ionosphere_columns
 from orbfuse_fusion.measurements.sensors import ANGLE_BIASES, BiasKind
 from orbfuse_fusion.measurements.table import Measurements, Observable, SignalPath
 
 # Wavelengths that stand for a band, where refraction hardly depends on the exact value.
 _VISIBLE_M, _RADIO_M = 550e-9, 0.1
 _NANOSECONDS_A_DAY = 86_400e9
+_NANOSECONDS_A_YEAR = 365.25 * _NANOSECONDS_A_DAY
+# Only a range that is better than this can see a site move by centimetres.
+_FINE_RANGE_SIGMA_M = 1.0
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -28,7 +32,7 @@ class Geometry:
 
     Attributes:
         tai_ns: When the model wants the object's state: the tag less the declared time bias.
-        rows: The kernels' input, shape (n, ROW_SIZE).
+        rows: The kernels' input, shape (n, ROW_SIZE), or wider with an ionosphere.
         biases: The sensor's declared biases, shape (n, kinds).
     """
 
@@ -137,12 +141,15 @@ def prepare(
     if stellar.any():
         aberration = earth_velocity_m_s(tai_ns[stellar]) / SPEED_OF_LIGHT_M_S
         rows[stellar, layout.ABERRATION : layout.ABERRATION + 3] = aberration
-    _place_sites(rows, table, tai_ns, earth)
-    return Geometry(tai_ns, rows, biases)
-
-
-def _place_sites(rows: Floats, table: Measurements, tai_ns: Ints, earth: Earth) -> None:
     matrix = earth.to_gcrf_matrix("ITRF", tai_ns)
+    _place_sites(rows, table, tai_ns, earth, matrix)
+    ionosphere = ionosphere_columns(table, tai_ns, earth, matrix[:, :3, :3])
+    return Geometry(tai_ns, np.hstack([rows, ionosphere]) if ionosphere.size else rows, biases)
+
+
+def _place_sites(
+    rows: Floats, table: Measurements, tai_ns: Ints, earth: Earth, matrix: Floats
+) -> None:
     rotation = matrix[:, :3, :3]
     spin = (matrix[:, 3:, :3] @ rotation.mT)[:, [2, 0, 1], [1, 2, 0]]
     rows[:, layout.POLE : layout.POLE + 3] = spin / np.linalg.norm(spin, axis=1, keepdims=True)
@@ -156,20 +163,22 @@ def _place_sites(rows: Floats, table: Measurements, tai_ns: Ints, earth: Earth) 
     rows[:, layout.REFRACTION_RAD] = _refraction_rad(table, weather)
     by_itu = np.array([sensor.refraction == "itu-p834" for sensor in table.sensors])
     rows[:, layout.ITU_REFRACTION] = by_itu[table.sensor] & np.isnan(table.wavelength_m)
-    receivers = _site_blocks(table, tai_ns, earth, rotation, place, weather)
+    receivers = _site_blocks(table, table.sensor, tai_ns, earth, rotation, place, weather)
     rows[:, layout.RECEIVER : layout.TRANSMITTER] = rows[:, layout.TRANSMITTER :] = receivers
 
     apart = table.path == SignalPath.BISTATIC
     if apart.any():
-        place = places[table.transmitter[apart]]
+        sites = table.transmitter[apart]
+        place = places[sites]
         weather = np.array(media.standard_weather(place[:, 2]))
         rows[apart, layout.TRANSMITTER :] = _site_blocks(
-            table.take(apart), tai_ns[apart], earth, rotation[apart], place, weather
+            table.take(apart), sites, tai_ns[apart], earth, rotation[apart], place, weather
         )
 
 
 def _site_blocks(
     table: Measurements,
+    sites: Ints,
     tai_ns: Ints,
     earth: Earth,
     rotation: Floats,
@@ -179,7 +188,8 @@ def _site_blocks(
     """Return the kernels' site blocks, from geodetic places (n, 3) and their weather (3, n)."""
     latitude, longitude, height = place.T
     block = np.zeros((len(table), layout.SITE_SIZE))
-    position = np.einsum("nij,nj->ni", rotation, itrf_position_m(latitude, longitude, height))
+    fixed_m = itrf_position_m(latitude, longitude, height) + _motion_m(table, sites, tai_ns, earth)
+    position = np.einsum("nij,nj->ni", rotation, fixed_m)
     # A tide moves a site by decimetres, which only a range can see.
     ranged = table.observable == Observable.RANGE
     if ranged.any():
@@ -200,6 +210,24 @@ def _site_blocks(
         layers = media.radio_layers(*np.vstack([air, day_of_year])[:, radio])
         block[radio, layout.DRY_LAYER :] = np.column_stack([*layers, height[radio] / 1000])
     return block
+
+
+def _motion_m(table: Measurements, sites: Ints, tai_ns: Ints, earth: Earth) -> Floats:
+    """Return how far its plate, the ocean's load and the pole tide have moved a site in ITRF."""
+    motion_m = np.zeros((len(table), 3))
+    for index, sensor in enumerate(table.sensors):
+        if sensor.position_epoch_year is not None:
+            years = 2000 + tai_ns[sites == index] / _NANOSECONDS_A_YEAR - sensor.position_epoch_year
+            motion_m[sites == index] = years[:, None] * sensor.velocity_m_yr
+    is_fine = (table.observable == Observable.RANGE) & (table.sigma < _FINE_RANGE_SIGMA_M)
+    if earth.ocean_loading is not None and is_fine.any():
+        for index in np.unique(sites[is_fine]):
+            sensor, rows = table.sensors[index], is_fine & (sites == index)
+            place = sensor.latitude_rad, sensor.longitude_rad
+            local_m = earth.ocean_loading.displacement_m(sensor.id, *place, tai_ns[rows])
+            local_m += pole_tide_m(*place, tai_ns[rows], earth)
+            motion_m[rows] += local_m @ east_north_up(*place)
+    return motion_m
 
 
 def _refraction_rad(table: Measurements, weather: Floats) -> Floats:

@@ -30,6 +30,16 @@ OBSERVABLE, PATH, TAG, INTERVAL_S, KNOWN_TIME_BIAS_S, OFFSET_M, REFRACTION_RAD =
 ITU_REFRACTION, VALUE, POLE, NORTH, ABERRATION, RECEIVER = 7, 8, 10, 13, 16, 19
 TRANSMITTER = RECEIVER + SITE_SIZE
 ROW_SIZE = TRANSMITTER + SITE_SIZE
+# If any row of a table has an ionosphere, all go on: with the delay of one TECU on the way up and
+# on the way down, then the receiver's sky, and the transmitter's if it is ever another.
+UPLINK_DELAY_M, DOWNLINK_DELAY_M, SKY = range(ROW_SIZE, ROW_SIZE + 3)
+# A sky: the content along the line of sight if it was measured, and its rate; the height of the
+# shell; the site's north; and the vertical content's relative error, rate and polynomial.
+SLANT_TECU, SLANT_TECU_S, SHELL_M, SKY_NORTH = range(4)
+ERROR_SHARE, VERTICAL_TECU_S, VERTICAL_TECU = range(SKY_NORTH + 3, SKY_NORTH + 6)
+SKY_DEGREE = 6
+SKY_SIZE = VERTICAL_TECU + (SKY_DEGREE + 1) * (SKY_DEGREE + 2) // 2
+IONOSPHERE_BASE_M = 100e3
 # The kernels apply the biases before these. A site's error is taken off its row instead.
 SIGNAL_BIASES = int(BiasKind.SITE_EAST)
 
@@ -42,6 +52,8 @@ _RECEIVE, _TRANSMIT, _ = (int(tag) for tag in TimeTag)
 _LOWEST_SINE = math.sin(math.radians(1.0))
 # For so long, a change of velocity moves the object in a straight line, to five parts in 10⁵.
 _STRAIGHT_S = 10.0
+# The sphere over which a map's shell lies, and where the lowest of the electrons are on average.
+_MEAN_RADIUS_M, _LOWEST_SHELL_M = 6371e3, 230e3
 
 
 @part
@@ -152,27 +164,83 @@ def troposphere_m(row: Floats, site: int, sine: float) -> float:
 
 
 @part
-def _leg_length_m(row: Floats, site: int, met: Vector, sight: Vector, time_s: float) -> float:
+def share_below(height_m: Floats | float) -> Floats | float:
+    """Return the share of the vertical content that lies below a height.
+
+    The curve is fitted, within 0.01, to the mean of NeQuick 2 over places, times and solar flux.
+    """
+    return 0.8 / (1 + (368e3 / height_m) ** 5.2) + 0.2 / (1 + (1050e3 / height_m) ** 1.74)
+
+
+@part
+def sky_radius(shell_m: float) -> float:
+    """Return the sine of the angle at the Earth's centre at which 3° of elevation meets a shell."""
+    level = math.cos(math.radians(3.0))
+    return math.sin(
+        math.acos(level * _MEAN_RADIUS_M / (_MEAN_RADIUS_M + shell_m)) - math.acos(level)
+    )
+
+
+@part
+def _slant_tecu(row: Floats, site: int, met: Vector, sight: Vector, time_s: float) -> float:
+    """Return the electrons along one leg, by the single layer of the IONEX format.
+
+    An object within the ionosphere has only a share of them below it, and those lie lower.
+    """
+    sky = SKY if site == RECEIVER else len(row) - SKY_SIZE
+    if math.isfinite(row[sky + SLANT_TECU]):
+        return float(row[sky + SLANT_TECU] + row[sky + SLANT_TECU_S] * time_s)
+    share = share_below(max(IONOSPHERE_BASE_M, _length(met) - _length(_vector(row, site))))
+    shell_m = _LOWEST_SHELL_M + share * (row[sky + SHELL_M] - _LOWEST_SHELL_M)
+    up, north = _turned(row, site + UP, time_s), _turned(row, sky + SKY_NORTH, time_s)
+    distance, ratio = _length(sight), _MEAN_RADIUS_M / (_MEAN_RADIUS_M + shell_m)
+    sine = _dot(sight, up) / distance
+    steepness = math.sqrt(1 - ratio * ratio * (1 - sine * sine))
+    # The way to the shell, in its radii, turns the line of sight into the place where it pierces.
+    reach = (steepness - ratio * abs(sine)) / (distance * sky_radius(row[sky + SHELL_M]))
+    x, y = reach * _dot(sight, _cross(north, up)), reach * _dot(sight, north)
+    vertical, at = 0.0, sky + VERTICAL_TECU
+    for terms in range(1, SKY_DEGREE + 2):
+        factor = 0.0
+        for _ in range(terms):
+            factor, at = factor * y + row[at], at + 1
+        vertical = vertical * x + factor
+    return float(max(vertical + row[sky + VERTICAL_TECU_S] * time_s, 0.0) * share / steepness)
+
+
+@part
+def _leg_length_m(
+    row: Floats, site: int, met: Vector, sight: Vector, time_s: float, is_phase: bool
+) -> float:
+    """Return a leg with its delays. The ionosphere delays a pulse, and advances a phase."""
     distance = _length(sight)
     sine = _dot(sight, _turned(row, site + UP, time_s)) / distance
+    ionosphere_m = 0.0
+    if len(row) > ROW_SIZE and row[UPLINK_DELAY_M]:
+        each_m = row[DOWNLINK_DELAY_M if site == RECEIVER else UPLINK_DELAY_M]
+        ionosphere_m = (-each_m if is_phase else each_m) * _slant_tecu(
+            row, site, met, sight, time_s
+        )
     # The Shapiro delay: IERS Conventions (2010), eq. (11.17), for the Earth alone.
     radii = _length(met) + _length(_vector(row, site))
     ratio = (radii + distance) / max(radii - distance, 1.0)
     shapiro_m = 2 * EARTH_GM_M3_S2 / SPEED_OF_LIGHT_M_S**2 * math.log(ratio)
-    return float(distance + troposphere_m(row, site, sine) + shapiro_m - row[OFFSET_M])
+    return float(
+        distance + troposphere_m(row, site, sine) + shapiro_m + ionosphere_m - row[OFFSET_M]
+    )
 
 
 @part
 def _range(row: Floats, state: Floats, tag_s: float) -> tuple[float, float]:
     """Return the range, and the time at which the signal arrived."""
     met, met_s = _bounce(row, state, tag_s)
-    range_m, arrival_s = 0.0, met_s
+    range_m, arrival_s, is_phase = 0.0, met_s, row[OBSERVABLE] == _IS_RATE
     if row[PATH] != _DOWNLINK:
         sight, departure_s = _leg(row, TRANSMITTER, met, met_s, -1.0)
-        range_m += _leg_length_m(row, TRANSMITTER, met, sight, departure_s)
+        range_m += _leg_length_m(row, TRANSMITTER, met, sight, departure_s, is_phase)
     if row[PATH] != _UPLINK:
         sight, arrival_s = _leg(row, RECEIVER, met, met_s, 1.0)
-        range_m += _leg_length_m(row, RECEIVER, met, sight, arrival_s)
+        range_m += _leg_length_m(row, RECEIVER, met, sight, arrival_s, is_phase)
     return (range_m / 2 if row[PATH] == _TWO_WAY else range_m), arrival_s
 
 

@@ -10,11 +10,12 @@ from orbfuse_fusion.arrays import Floats
 from orbfuse_fusion.measurements import kernels
 from orbfuse_fusion.measurements.biases import SITE_KINDS
 from orbfuse_fusion.measurements.geometry import Geometry
+from orbfuse_fusion.measurements.ionosphere import with_errors
 from orbfuse_fusion.measurements.kernels import residual_lanes
 from orbfuse_fusion.measurements.sensors import SITE_BIASES, BiasKind
 from orbfuse_fusion.measurements.table import SignalPath
 
-__all__ = ["elevations", "linearise", "predict", "residual_lanes", "residuals"]
+__all__ = ["elevations", "ionosphere_errors", "linearise", "predict", "residual_lanes", "residuals"]
 
 
 def residuals(geometry: Geometry, states: Floats, biases: Floats | None = None) -> Floats:
@@ -66,6 +67,17 @@ def linearise(
             out[apart, 7 + kind] = out[apart, 0] - residuals(some, states[apart], moved)
     partials = out.transpose(0, 2, 1)
     return out[:, 0].copy(), partials[:, :, 1:7].copy(), partials[:, :, 7:].copy()
+
+
+def ionosphere_errors(geometry: Geometry, states: Floats) -> Floats:
+    """Return what one sigma more of the ionosphere adds to each range or rate, shape (n,).
+
+    The error is in the amount of ionosphere, and so is one draw for all the rows of a pass.
+    """
+    if geometry.rows.shape[1] == kernels.ROW_SIZE or not len(geometry):
+        return np.zeros(len(geometry))
+    denser = Geometry(geometry.tai_ns, with_errors(geometry.rows, states[:, :3]), geometry.biases)
+    return np.asarray(predict(denser, states)[:, 0] - predict(geometry, states)[:, 0])
 
 
 def elevations(geometry: Geometry, states: Floats) -> Floats:

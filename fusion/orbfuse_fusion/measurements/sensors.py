@@ -50,6 +50,8 @@ class Sensor:
     """One row of the sensors file, in SI units. The position is on WGS-84.
 
     Attributes:
+        position_epoch_year: When the site was there, if it has a velocity in ITRF.
+        ionosphere_removed: Unless it is set, it goes with ``atmosphere_removed``.
         angle_1_bias: With ``angle_2_bias``, stands in for ``angle_bias`` on one angle.
         site_bias: The mode and the sigma, on each axis, of the site's position.
         angle_offset_sigma_rad: With the other three, the size of an error that is common to a
@@ -61,6 +63,10 @@ class Sensor:
     latitude_rad: float
     longitude_rad: float
     height_m: float
+    position_epoch_year: float | None = None
+    velocity_x_m_yr: float = 0.0
+    velocity_y_m_yr: float = 0.0
+    velocity_z_m_yr: float = 0.0
     angle_sigma_rad: float | None = None
     range_sigma_m: float | None = None
     range_rate_sigma_m_s: float | None = None
@@ -71,6 +77,7 @@ class Sensor:
     frequency_hz: float | None = None
     wavelength_m: float | None = None
     atmosphere_removed: bool = False
+    ionosphere_removed: bool | None = None
     refraction: Literal["weather", "itu-p834"] = "weather"
     time_bias: BiasPrior = BiasPrior()
     range_bias: BiasPrior = BiasPrior()
@@ -108,6 +115,11 @@ class Sensor:
     field_along_rad: float | None = None
     lobe_across_rad: float | None = None
     lobe_along_rad: float | None = None
+
+    @property
+    def velocity_m_yr(self) -> tuple[float, float, float]:
+        """The site's velocity in ITRF."""
+        return self.velocity_x_m_yr, self.velocity_y_m_yr, self.velocity_z_m_yr
 
     def bias(self, kind: BiasKind) -> BiasPrior:
         """Return what was declared of one bias."""

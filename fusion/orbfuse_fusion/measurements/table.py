@@ -59,6 +59,10 @@ _DEFAULTS: dict[str, Any] = {
     "atmosphere_removed": False,
     "centre_of_mass_removed": False,
     "wavelength_m": np.nan,
+    "frequency_hz": np.nan,
+    "turnaround": 1.0,
+    "slant_tecu": np.nan,
+    "slant_tecu_s": np.nan,
     "pressure_pa": np.nan,
     "temperature_k": np.nan,
     "humidity": np.nan,
@@ -93,6 +97,10 @@ class Measurements:
         atmosphere_removed: Delay and refraction have been taken out already.
         centre_of_mass_removed: The range refers to the centre of mass already.
         wavelength_m: A laser's wavelength; NaN for radio.
+        frequency_hz: The radio frequency sent, if the message has it; else NaN.
+        turnaround: The frequency that comes back from a transponder, over that.
+        slant_tecu: The electrons between the sensor and the object, if measured; else NaN.
+        slant_tecu_s: Their rate.
         pressure_pa: The weather at the sensor, NaN where it is not known.
         temperature_k: Likewise.
         humidity: Likewise; relative, from 0 to 1.
@@ -120,6 +128,10 @@ class Measurements:
     atmosphere_removed: Bools
     centre_of_mass_removed: Bools
     wavelength_m: Floats
+    frequency_hz: Floats
+    turnaround: Floats
+    slant_tecu: Floats
+    slant_tecu_s: Floats
     pressure_pa: Floats
     temperature_k: Floats
     humidity: Floats

@@ -6,7 +6,7 @@ from typing import Annotated, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from orbfuse_ccsds.errors import OrbfuseError
-from orbfuse_fusion.dynamics.settings import ForceSettings
+from orbfuse_fusion.dynamics.settings import FILE_SETTINGS, ForceSettings
 from orbfuse_fusion.earth.time import parse_utc
 from orbfuse_fusion.section import Section
 from orbfuse_fusion.simulation.object_plan import ObjectPlan
@@ -40,7 +40,7 @@ class TruthPlan(Section):
 
     @model_validator(mode="after")
     def _shares_the_files(self) -> Self:
-        if self.forces.gravity_file or self.forces.earth_orientation_file:
+        if any(getattr(self.forces, name) for name in FILE_SETTINGS):
             raise ValueError("name a file under [forces]; the truth uses it too")
         return self
 

@@ -1,4 +1,4 @@
-"""What a track draws on in the other segments of its message: weather, uplink and clock."""
+"""What a track draws on in the other segments of its message: weather, uplink, clock and STEC."""
 
 from collections import defaultdict
 from contextlib import suppress
@@ -12,9 +12,11 @@ from orbfuse_fusion.arrays import Ints
 from orbfuse_fusion.exchange.epochs import times_of
 from orbfuse_fusion.exchange.side_data import (
     CLOCK,
+    ELECTRONS,
     WEATHER,
     clock_of,
     is_weather,
+    links_of,
     offered_by,
     participant_key,
 )
@@ -24,6 +26,7 @@ _SERIES = {
     "WEATHER": tuple(WEATHER),
     "UPLINK": ("TRANSMIT_FREQ", "TRANSMIT_FREQ_RATE"),
     "CLOCK": CLOCK,
+    ELECTRONS: (ELECTRONS,),
 }
 # A signal leaves before its tag, by its flight and by some of an integration interval.
 _MARGIN_NS = 60 * 10**9
@@ -31,7 +34,7 @@ _MARGIN_NS = 60 * 10**9
 
 def is_side_data(segment: TdmSegment) -> bool:
     """Tell whether a segment holds nothing but what helps to read others."""
-    helping = ("TRANSMIT_FREQ", *WEATHER, *(CLOCK if clock_of(segment) else ()))
+    helping = ("TRANSMIT_FREQ", ELECTRONS, *WEATHER, *(CLOCK if clock_of(segment) else ()))
     return all(kind.startswith(helping) for kind in segment.records.keywords())
 
 
@@ -58,8 +61,8 @@ class Neighbours:
         receives = any(kind.startswith("RECEIVE_FREQ") for kind in kinds)
         names = {participant_key(name): name for name in segment.metadata.participants.values()}
         wanted: defaultdict[int, set[int]] = defaultdict(set)
-        for name in names:
-            for kind in _SERIES if receives and not sends else ("WEATHER", "CLOCK"):
+        for name in (*names, *links_of(segment)):
+            for kind in _SERIES if receives and not sends else ("WEATHER", "CLOCK", ELECTRONS):
                 since = start_tai_ns - _MARGIN_NS
                 for series in _SERIES[kind]:
                     if (index := self._index.get((name, series))) is None or not index.size:

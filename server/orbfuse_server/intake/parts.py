@@ -168,7 +168,9 @@ def _tracks(tdm: Tdm, source: str) -> Iterator[TrackPart]:
             _check_lengths(set(metadata.participants.values()))
             start, stop = (time_of(e, metadata.time_system) for e in segment.records.epochs.span())
         segments = (segment, *neighbours.around(segment, start, stop))
-        kinds, fingerprint = segment.records.keywords(), _fingerprint(segments)
+        # Stored fingerprints were taken without the neighbours that give the ionosphere.
+        known = [one for one in segments if one.records.keywords().keys() != {"STEC"}]
+        kinds, fingerprint = segment.records.keywords(), _fingerprint(known)
         yield TrackPart(
             heading={
                 "participants": {str(index): name for index, name in metadata.participants.items()},

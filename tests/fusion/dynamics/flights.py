@@ -15,6 +15,7 @@ from orbfuse_fusion.dynamics.environment import load_environment
 from orbfuse_fusion.dynamics.propagator import PropagatedTrajectory
 from orbfuse_fusion.dynamics.settings import ForceSettings
 from orbfuse_fusion.dynamics.simd import vector
+from orbfuse_fusion.earth import orientation, tidal_series
 from orbfuse_fusion.earth.bodies import sun_position_m
 from orbfuse_fusion.earth.time import DAY_NS, SECOND_NS, parse_utc
 
@@ -65,10 +66,11 @@ def only(**changes):
 
 @contextmanager
 def mean_pole_of_2010():
-    """Take the pole tide about Orekit's mean pole, which the IERS has since replaced."""
+    """Take the tides as Orekit does: about the IERS's older mean pole, and with no nodal waves."""
     older = ((0.023513, 0.0076141), (0.358891, -0.0006287))
     with (
-        patch.object(tidal_field, "SECULAR_POLE_ARCSEC", older),
+        patch.object(orientation, "SECULAR_POLE_ARCSEC", older),
+        patch.object(tidal_series, "NODAL_SHARES", {}),
         patch.object(tidal_field, "POLE_DRIFTS", {}),
         patch.object(tables, "sky_table", tables.sky_table.__wrapped__),
         patch.object(tables, "_sky_of_day", tables._sky_of_day.__wrapped__),

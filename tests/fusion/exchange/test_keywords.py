@@ -120,7 +120,7 @@ NO_BEARING = {
 }
 # With PATH these are refused on reading, and without it they need MODE = SINGLE_DIFF.
 REFUSED = {"TDM": {"PATH_1", "PATH_2"}}
-APPLIED_RECORDS = {"PRESSURE": 990, "TEMPERATURE": 280, "RHUMIDITY": 50}
+APPLIED_RECORDS = {"PRESSURE": 990, "TEMPERATURE": 280, "RHUMIDITY": 50, "STEC": 20}
 APPLIED_RECORDS |= {"RECEIVE_FREQ": 2.00001e9, "TRANSMIT_FREQ_RATE_1": 1}
 APPLIED_RECORDS |= {name: value * (1 + 1e-7) for name, value in RECORDS.items()}
 

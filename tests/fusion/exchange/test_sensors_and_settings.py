@@ -49,7 +49,10 @@ def test_a_sensors_file_as_people_save_it(saved):
 
 
 def test_every_column_is_written_and_read_back():
-    cells = [list(c.choices)[1] if c.choices else repr(c.bounds[1] / 2) for c in COLUMNS]
+    def middle(low, high):
+        return max(low, high / 2)
+
+    cells = [list(c.choices)[1] if c.choices else repr(middle(*c.bounds)) for c in COLUMNS]
     text = f"id,{','.join(column.name for column in COLUMNS)}\nA,{','.join(cells)}\n"
     written = format_sensors(sensors(text))
     assert written.splitlines()[0] == text.splitlines()[0]

@@ -204,7 +204,8 @@ def test_from_spectrograms_to_an_orbit_as_documented(cli, tmp_path):
     options = ("--sensors", SENSORS, "--ranging", ranging, "--out", tmp_path, "--json")
     summary = json.loads(cli("detect", recording, *options).stdout)
     (echo,) = summary["echoes"]
-    assert echo["object"] == "19046" and echo["track"] and not summary["warnings"]
+    assert echo["object"] == "19046" and echo["track"]
+    assert ["ionosphere" in warning for warning in summary["warnings"]] == [True]
     assert (tmp_path / "19046.track.svg").exists() and (tmp_path / "echoes.csv").exists()
 
     misses = residuals(tmp_path / "echoes.tdm", orbit=tmp_path / "truth.oem", sensors=SENSORS)
@@ -212,7 +213,8 @@ def test_from_spectrograms_to_an_orbit_as_documented(cli, tmp_path):
     assert misses["range_rms_m"] < 13 and misses["range_rate_rms_m_s"] < 6.61
     assert misses["angle_rms_arcsec"] < 3 * echo["track"]["angle_sigma_arcsec"]
     result = iod(tmp_path / "echoes.tdm", sensors=SENSORS).summary
-    assert result["objects"]["19046"]["status"] == "converged" and not result["warnings"]
+    assert result["objects"]["19046"]["status"] == "converged"
+    assert ["ionosphere" in warning for warning in result["warnings"]] == [True]
     # The inclination in the object's TLEs.
     assert result["objects"]["19046"]["inclination_deg"] == pytest.approx(97.67, abs=1)
 
