@@ -255,13 +255,16 @@ def renamed_prior(name, object_id=None, format="xml"):
     return ccsds.write(replace(opm, metadata=metadata), format).text.encode()
 
 
-def tle(number, designator="", *, revolutions=15.1, anomaly_deg=10.0, day=80.5, letter="U"):
+def tle(
+    number, designator="", *, revolutions=15.1, anomaly_deg=10.0, day=80.5, letter="U", year="24"
+):
     """Return an element set of a low orbit or, at one revolution a day, a geostationary one."""
     angles = (
         f"{51.6 if revolutions > 2 else 0.05:8.4f}  30.0000 0010000  90.0000 {anomaly_deg:8.4f}"
     )
+    epoch = f"{year}{day:012.8f}"
     lines = (
-        f"1 {number:05}{letter} {designator:8} 24{day:012.8f}  .00000000  00000-0  00000-0 0  999",
+        f"1 {number:05}{letter} {designator:8} {epoch}  .00000000  00000-0  00000-0 0  999",
         f"2 {number:05} {angles} {revolutions:11.8f}    1",
     )
     sums = (sum(int(c) if c.isdigit() else c == "-" for c in line) % 10 for line in lines)

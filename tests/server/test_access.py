@@ -42,7 +42,7 @@ ROLES = ("consumer", "sensor", "centre", "administrator")
 # Each RPC, under the least of those roles that may call it. A new RPC must be entered here.
 LEAST_ROLE = {
     "consumer": """GetStatus GetObject ListObjects GetOrbit ListOrbits ExportOrbit ExportCatalogue
-        WatchOrbits GetSensor ListSensors ListTrustHistory GetSensorReport""",
+        WatchOrbits ListArcs GetSensor ListSensors ListTrustHistory GetSensorReport""",
     "sensor": """PushMessage UploadMessage GetMessage ListMessages DownloadMessage WithdrawMessage
         StreamMeasurements WatchMeasurements ListTracks ExportMeasurements ListResiduals
         WaitUntilSettled PlanTasks ListDecisions""",
@@ -50,7 +50,7 @@ LEAST_ROLE = {
         ListLinks UndoLink ListChanges AssignTrack ExcludeTrack RestoreTrack""",
     "administrator": """CreateToken ListTokens RevokeToken ListAuditEvents ExportBackup CreateJob
         CancelJob CreateObject UpdateObject DeleteObject UpdateToken ApplyChanges
-        MergeObject SplitObject""",
+        RestartArc MergeObject SplitObject""",
 }
 METHODS = [
     method

@@ -303,14 +303,14 @@ def test_jobs_survive_a_restart(tmp_path):
 
 
 def test_a_watch_misses_nothing_and_resumes(client):
-    load(client, network())
+    messages = load(client, network())
     published = {(o.id, orbit.version) for o in client.objects() for orbit in client.orbits(o.id)}
 
     seen = list(islice(client.watch("0"), len(published)))
     assert {(r.orbit.object_id, r.orbit.version) for r in seen} == published
     assert next(client.watch(seen[1].cursor)) == seen[2]
 
-    client.run_job("90003")
+    client.withdraw(messages[-1])
     new = next(client.watch(seen[-1].cursor, objects=["90003"]))
     assert new.orbit.version == max(version for name, version in published if name == "90003") + 1
     assert json.loads(new.orbit.summary_json)["status"] == "converged"

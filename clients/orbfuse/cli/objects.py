@@ -32,7 +32,8 @@ Aliases = Annotated[
 def register(app: typer.Typer) -> None:
     """Add the command."""
     text = "See and name the objects of the service."
-    group(app, "objects", text, _list, _show, _history, _create, _update, _delete, _merge, _split)
+    seeing = _list, _show, _history, _arcs
+    group(app, "objects", text, *seeing, _create, _update, _delete, _merge, _split, _restart)
 
 
 def _list(
@@ -83,6 +84,29 @@ def _history(
     """List the versions of an object's orbit, newest first."""
     columns = _ORBIT_COLUMNS | {"Published (UTC)": lambda orbit: brief_time(orbit["create_time"])}
     print_list(f"Orbits of {object_id}", client.orbits(object_id), columns, as_json, limit)
+
+
+def _arcs(client: "Client", object_id: ObjectId, as_json: Json = False) -> None:
+    """List the stretches into which an object's tracks fall, newest first."""
+    columns = {
+        "Start (UTC)": lambda arc: brief_time(arc["start_epoch"]),
+        "Last track (UTC)": lambda arc: brief_time(arc["stop_epoch"]),
+        "Tracks": lambda arc: arc["track_count"],
+        "Begun by": lambda arc: arc["creator"] or arc["cause"].replace("_", " "),
+    }
+    print_list(f"Arcs of {object_id}", iter(client.arcs(object_id).arcs), columns, as_json)
+
+
+def _restart(
+    client: "Client",
+    object_id: ObjectId,
+    start: Annotated[str, typer.Option(help="UTC. By default, its latest prior's epoch.")] = "",
+    undo: Annotated[bool, typer.Option("--undo", help="Take a restart back.")] = False,
+) -> None:
+    """Begin a new arc: the orbit forgets all that is earlier."""
+    arcs = client.restart_arc(object_id, start, undo=undo).arcs
+    since = f" since {brief_time(arcs[0].start_epoch)}" if arcs else ""
+    print_note(f"The arc of {object_id} has {arcs[0].track_count if arcs else 0} tracks{since}")
 
 
 def _create(

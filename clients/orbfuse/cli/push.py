@@ -128,7 +128,7 @@ def _report(path: Path, outcome: Any, as_json: bool) -> dict[str, Any]:
         return {"file": str(path), "error": text}
     entry = {"file": str(path), **plain(outcome)}
     doubts = entry["message"]["warnings"] + entry["waiting_reasons"] + entry["orbit_warnings"]
-    print_warnings(map(problem_text, doubts))
+    print_warnings(map(problem_text, doubts + entry["unused_reasons"]))
     if not as_json:
         counts = {
             "tracks accepted": outcome.accepted_track_count,

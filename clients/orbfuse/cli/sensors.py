@@ -47,6 +47,9 @@ def _import(
     file: Annotated[Path, typer.Argument(help="A sensors file.")],
     centre: Centre = None,
     shared: Shared = None,
+    correction: Annotated[
+        bool, typer.Option("--correction", help="The old rows were wrong, also for old tracks.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """Add or replace the sensors of a sensors file."""
@@ -54,7 +57,8 @@ def _import(
 
     imported = []
     for path in list_files([file]):
-        response = plain(client.import_sensors(path, centre=centre or "", shared=shared))
+        given: Any = {"centre": centre or "", "shared": shared, "correction": correction}
+        response = plain(client.import_sensors(path, **given))
         print_warnings(map(problem_text, response["warnings"]))
         imported += response["sensors"]
     if as_json:
@@ -69,8 +73,9 @@ def _export(client: "Client", output: Output = None) -> None:
 
     site = ("latitude_deg", "longitude_deg", "height_m")
     rows = [
-        {"id": sensor.id, **{name: getattr(sensor, name) for name in site}, **sensor.columns}
+        {"id": sensor.id, **{name: getattr(row, name) for name in site}, **row.columns}
         for sensor in client.sensors()
+        for row in (*sensor.earlier, sensor)
     ]
     others = sorted({name for row in rows for name in row} - {"id", *site})
     text = io.StringIO()

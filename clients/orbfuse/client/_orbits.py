@@ -114,6 +114,20 @@ class OrbitCalls(Calls):
         for page in self._link.pages(self._orbits.ListOrbits, request):
             yield from page.orbits
 
+    def arcs(self, object_id: str) -> orbits_pb2.ListArcsResponse:
+        """Return an object's arcs, newest first, and where its window begins."""
+        request = orbits_pb2.ListArcsRequest(parent=f"objects/{object_id}")
+        return self._link.call(self._orbits.ListArcs, request)
+
+    def restart_arc(
+        self, object_id: str, start: Time = "", *, undo: bool = False
+    ) -> orbits_pb2.ListArcsResponse:
+        """Have an orbit forget all before a UTC time; by default, before its latest prior."""
+        request = orbits_pb2.RestartArcRequest(
+            object=f"objects/{object_id}", start_epoch=utc_text(start), undo=undo
+        )
+        return self._link.call(self._orbits.RestartArc, request, safe=not undo)
+
     def residuals(self, object_id: str, *, sensor_id: str = "") -> Iterator[orbits_pb2.Residual]:
         """Yield the residuals of an object's latest orbit."""
         request = orbits_pb2.ListResidualsRequest(

@@ -18,12 +18,12 @@ class SensorCalls(Calls):
     """The methods of `Client` for sensors."""
 
     def import_sensors(
-        self, file: Data, *, centre: str = "", shared: bool | None = None
+        self, file: Data, *, centre: str = "", shared: bool | None = None, correction: bool = False
     ) -> sensors_pb2.ImportSensorsResponse:
-        """Add or replace the sensors of a sensors file."""
+        """Add or replace the sensors of a sensors file; as a ``correction``, with no warning."""
         content, name = content_of(file, "", "sensors")
         request = sensors_pb2.ImportSensorsRequest(
-            content=content, file_name=name, centre=centre, shared=shared
+            content=content, file_name=name, centre=centre, shared=shared, correction=correction
         )
         return self._link.call(self._sensors.ImportSensors, request)
 

@@ -36,6 +36,7 @@ def output_grid(
     state: Floats,
     settings: FilterSettings,
     manoeuvres: Sequence[Manoeuvre] = (),
+    until_tai_ns: int | None = None,
 ) -> tuple[Ints, int]:
     """Return round UTC times that span the tracking and the prediction, and where tracking ends.
 
@@ -45,6 +46,8 @@ def output_grid(
     of_day_ns = int(np.ravel(from_tai_ns(last_tai_ns, "UTC")[1])[0])
     epoch_ns = last_tai_ns + -of_day_ns % step_ns
     after = math.ceil(settings.prediction_hours * 3600 * SECOND_NS / step_ns)
+    if until_tai_ns is not None:
+        after = max(after, -((epoch_ns - until_tai_ns) // step_ns))
     before = max(-((first_tai_ns - epoch_ns) // step_ns), _FEWEST_STEPS - after)
     times = epoch_ns + step_ns * np.arange(-before, after + 1, dtype=np.int64)
     edges = {edge for burn in manoeuvres for edge in (burn.start_tai_ns, burn.end_tai_ns)}

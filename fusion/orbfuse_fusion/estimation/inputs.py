@@ -42,6 +42,7 @@ class Prior:
         centre_of_mass_offset_m: Subtracted from the computed one-way range.
         source: The name of the message.
         habits: What the settings declare of how it behaves.
+        until_tai_ns: A fit is predicted at least this far.
     """
 
     identity: Identity
@@ -54,6 +55,7 @@ class Prior:
     centre_of_mass_offset_m: float = 0.0
     source: str = ""
     habits: tuple[Habit, ...] = ()
+    until_tai_ns: int | None = None
 
 
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False)

@@ -131,6 +131,21 @@ class Catalogue:
                 return prior
         raise refusals[0]
 
+    def messages(self, object_id: str) -> list[Omm | Opm | Oem]:
+        """Return an object's priors as they were given; of an ephemeris, its own segments."""
+        own: dict[int, Oem] = {}
+        for oem, segment in self._ephemerides.get(object_id, ()):
+            earlier = own[id(oem)].segments if id(oem) in own else ()
+            own[id(oem)] = dataclasses.replace(oem, segments=(*earlier, segment))
+        return [*self._states.get(object_id, ()), *own.values()]
+
+    def prior_from(self, object_id: str, message: Omm | Opm | Oem, tai_ns: int) -> Prior:
+        """Convert one of `messages`; an ephemeris, at the epoch nearest a time."""
+        if isinstance(message, Oem):
+            pieces = [(message, segment) for segment in message.segments]
+            return self._converted(object_id, pieces, (tai_ns, tai_ns))
+        return self._converted(object_id, message, None)
+
     def history(self, object_id: str, until_tai_ns: int, ephemeris_tai_ns: int) -> Iterator[Prior]:
         """Yield an object's usable orbits up to a time, and warn of the others.
 

@@ -1,7 +1,7 @@
 """Whether two orbits can be of one object. The test is coarse: it finds slips, not manoeuvres."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import erfa
@@ -16,6 +16,7 @@ from orbfuse_fusion.earth.constants import (
     EARTH_ROTATION_RAD_S,
 )
 from orbfuse_fusion.earth.frames import frame_name
+from orbfuse_fusion.earth.time import DAY_NS
 from orbfuse_fusion.exchange.epochs import time_of
 
 # What an object may do between two orbits: one large burn, and electric orbit raising.
@@ -24,6 +25,9 @@ _BURN_M_S, _THRUST_M_S_DAY = 300.0, 15.0
 _DRIFT_M_S = 5.0
 # The inertial frames are not told apart, and an orbit from a few tracks is as coarse as that.
 _ANGLE_RAD = math.radians(2.0)
+# An orbit stands alone if no other data of its object lies this near.
+ALONE_NS = 30 * DAY_NS
+_YEAR_DAYS = 365.25
 
 
 class Elements(NamedTuple):
@@ -80,6 +84,47 @@ def contradict(first: Sequence[Elements], second: Sequence[Elements]) -> bool:
     doubt = 10 * EARTH_J2 * low**2 / (1 - one.eccentricity) * motion
     doubt += abs(one.motion_rad_s - other.motion_rad_s) / 2 + 3 * _DRIFT_M_S / one.semi_major_axis_m
     return abs(lead) > _ANGLE_RAD + doubt * abs(span_s)
+
+
+def misdated(
+    spans: Sequence[tuple[int, int]],
+    elements: Callable[[int], Sequence[Elements]],
+    tracked_tai_ns: int,
+) -> list[int]:
+    """Return the places of an object's last orbits, if they stand alone and seem to be misdated.
+
+    Such an orbit cannot follow from the one before, or else fits among the rest in another year.
+
+    Args:
+        spans: The first and the last time of each orbit.
+        elements: Gives those of the orbit at a place.
+        tracked_tai_ns: The time of the object's last track.
+    """
+    order, found = sorted(range(len(spans)), key=lambda place: spans[place]), []
+    while len(order) > 2:
+        last = order.pop()
+        start, before = spans[last][0], max(order, key=lambda place: spans[place][1])
+        if start - max(spans[before][1], tracked_tai_ns) <= ALONE_NS:
+            break
+        own = elements(last)
+        if not contradict(own, elements(before)) and not any(
+            _fits_years_earlier(own, elements(place)) for place in reversed(order[-40:])
+        ):
+            break
+        found.append(last)
+    return found
+
+
+def _fits_years_earlier(late: Sequence[Elements], early: Sequence[Elements]) -> bool:
+    if not late or not early:
+        return False
+    years = round((late[0].tai_ns - early[0].tai_ns) / DAY_NS / _YEAR_DAYS)
+    # A TLE keeps its day of the year and a date its month, so a leap day may or may not count.
+    for days in {math.floor(years * _YEAR_DAYS), math.ceil(years * _YEAR_DAYS)} - {0}:
+        moved = [one._replace(tai_ns=one.tai_ns - days * DAY_NS) for one in late]
+        if abs(moved[0].tai_ns - early[0].tai_ns) < ALONE_NS / 3 and not contradict(moved, early):
+            return True
+    return False
 
 
 def _delta_v_m_s(one: Elements, other: Elements, span_s: float) -> float:

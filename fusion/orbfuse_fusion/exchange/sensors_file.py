@@ -3,21 +3,24 @@
 import csv
 import difflib
 import io
+import json
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise, takewhile
 from operator import attrgetter
 from typing import Any
 
-from orbfuse_ccsds.errors import MessageError, Problem
+from orbfuse_ccsds.errors import MessageError, OrbfuseError, Problem
 from orbfuse_ccsds.log import Log
 from orbfuse_ccsds.table import Row, Table, has_header, read_table
 from orbfuse_ccsds.table.cells import guarded
 from orbfuse_ccsds.table.headings import KINDS_OF_UNIT, Heading, Quantity, Vocabulary, squeezed
 from orbfuse_ccsds.text import decode
+from orbfuse_fusion.earth.time import format_utc, parse_utc
 from orbfuse_fusion.exchange import site_columns as sites
-from orbfuse_fusion.measurements.sensors import ARCSECOND_RAD, BiasPrior, Sensor
+from orbfuse_fusion.measurements.sensors import ARCSECOND_RAD, BiasPrior, Sensor, former_id, own_id
 from orbfuse_fusion.toml_file import nearest
 
 _DEGREE_RAD = math.pi / 180
@@ -97,6 +100,7 @@ COLUMNS = (
     Column("range_rate_offset_sigma_m_s", "range_rate_offset_sigma_m_s", (0, 1e5)),
     Column("time_offset_sigma_s", "time_offset_sigma_s", (0, 100)),
     Column("probation", "probation", choices=_BOOLEANS),
+    Column("valid_from", "valid_from", is_text=True),
     Column("min_elevation_deg", "min_elevation_rad", (-10, 90), _DEGREE_RAD),
     Column("max_elevation_deg", "max_elevation_rad", (0, 90), _DEGREE_RAD),
     Column("min_azimuth_deg", "min_azimuth_rad", (-360, 360), _DEGREE_RAD),
@@ -122,6 +126,10 @@ COLUMNS = (
     Column("lobe_along_deg", "lobe_along_rad", (0, 90), _DEGREE_RAD),
 )
 _BY_NAME = {column.name: column for column in COLUMNS}
+# The columns by which measurements are read, the site's first.
+MODEL_COLUMNS = tuple(takewhile(lambda name: name != "probation", _BY_NAME))
+# The cell in which a sensor's latest row holds its earlier ones, as JSON.
+EARLIER = "earlier"
 _NEEDED = ("id", "latitude_deg", "longitude_deg", "height_m")
 # A heading near one of ours is refused if it is this alike, or if ours would change a fit unseen.
 _MISSPELT, _RELATED = 0.85, 0.6
@@ -146,18 +154,34 @@ def read_rows(data: bytes, source: str, warnings: list[Problem]) -> list[dict[st
     )
     table.warn_of_idle_sheets(log)
     headings = _headings(table, log)
-    rows: dict[str, dict[str, str]] = {}
+    rows: dict[str, dict[str | None, dict[str, str]]] = {}
     for row in table.rows:
         cells = _cells(row, headings, log)
-        if rows.setdefault(cells["id"].casefold(), cells) != cells:
+        own = rows.setdefault(cells["id"].casefold(), {})
+        if own.setdefault(cells.get("valid_from"), cells) != cells:
             cause = f"The sensor {cells['id']} has two rows that differ"
-            remedy = "Keep one, or give each site an id of its own"
+            remedy = "Keep one, give each site an id of its own, or date the later with valid_from"
             raise row.refusal("SENSOR_REPEATED", cause, remedy)
     if not rows:
         remedy = "Add a row for each site under the headings"
         raise MessageError("SENSORS_EMPTY", "There is no sensor", remedy, source, table.header_line)
     warnings += (*problems, *log.warnings())
-    return list(rows.values())
+    return [as_one_row(own.values()) for own in rows.values()]
+
+
+def as_one_row(periods: Iterable[Mapping[str, str]]) -> dict[str, str]:
+    """Return the latest of a sensor's rows, with what the others say of measurements in it."""
+    *earlier, latest = sorted(periods, key=lambda cells: cells.get("valid_from", ""))
+    kept = [
+        {n: cells[n] for n in (*MODEL_COLUMNS, "valid_from") if n in cells} for cells in earlier
+    ]
+    return {**latest, **({EARLIER: json.dumps(kept)} if kept else {})}
+
+
+def periods_of(row: Mapping[str, str]) -> list[dict[str, str]]:
+    """Return the rows that `as_one_row` has joined, oldest first."""
+    earlier = [{"id": row["id"], **cells} for cells in json.loads(row.get(EARLIER, "[]"))]
+    return [*earlier, {name: text for name, text in row.items() if name != EARLIER}]
 
 
 def is_sensors_file(text: str) -> bool:
@@ -181,12 +205,20 @@ def sensor_from_row(row: Mapping[str, str]) -> Sensor:
     for name, parts in biases.items():
         shared = biases.get("angle_bias", {}) if name in _EACH_ANGLE else {}
         fields[name] = BiasPrior(**shared | parts)
+    if EARLIER in row:
+        shared = {name: row[name] for name in ("probation",) if name in row}
+        fields[EARLIER] = tuple(
+            sensor_from_row(cells | shared | {"id": former_id(row["id"], later["valid_from"])})
+            for cells, later in pairwise(periods_of(row))
+        )
     return Sensor(id=row["id"], **fields)
 
 
 def format_sensors(sensors: Iterable[Sensor]) -> str:
     """Return a sensors file with the columns that any of the sensors needs."""
-    return format_rows([row_from_sensor(sensor) for sensor in sensors])
+    return format_rows(
+        [row_from_sensor(row) for sensor in sensors for row in (*sensor.earlier, sensor)]
+    )
 
 
 def format_rows(rows: Sequence[Mapping[str, str]]) -> str:
@@ -203,7 +235,7 @@ def format_rows(rows: Sequence[Mapping[str, str]]) -> str:
 def row_from_sensor(sensor: Sensor) -> dict[str, str]:
     """Return the cells in which a sensor differs from the defaults."""
     blank = Sensor(id="", latitude_rad=math.nan, longitude_rad=math.nan, height_m=math.nan)
-    row = {"id": sensor.id}
+    row = {"id": own_id(sensor.id)}
     for column in COLUMNS:
         field, _, part = column.field.partition(".")
         if field not in _EACH_ANGLE:
@@ -291,6 +323,12 @@ def _cells(row: Row, headings: Mapping[str, Heading], log: Log) -> dict[str, str
 
 def _checked(row: Row, heading: Heading, column: Column, log: Log) -> str:
     text, units = row.label(heading.column), heading.quantity.units
+    if column.name == "valid_from":
+        try:
+            return format_utc(parse_utc(text), 0)
+        except OrbfuseError as error:
+            cause = f"valid_from cannot be {text}"
+            raise row.refusal("CELL_INVALID", cause, error.problem.remedy) from None
     if column.is_text:
         return text
     if not column.choices:

@@ -105,6 +105,17 @@ def slipped_rows(
     return np.isin(table.track, list(found))
 
 
+def near_their_priors(
+    table: Measurements, priors: Mapping[str, Prior], environment: Environment
+) -> tuple[Ints, Bools]:
+    """Return the start of each track, ascending, and whether its miss is less than gross."""
+    fit = _Fit(_sample(table), priors, environment)
+    starts = np.full(int(fit.tracks.max()) + 1, np.iinfo(np.int64).max)
+    np.minimum.at(starts, table.track, table.tai_ns)
+    order = np.argsort(starts[fit.tracks])
+    return starts[fit.tracks][order], (fit.miss_m < fit.allowed_m)[order]
+
+
 class _Fit:
     """How the sampled tracks agree with the priors. Each array has a value for each track.
 

@@ -20,6 +20,7 @@ from orbfuse_fusion.exchange.catalogue import Catalogue
 from orbfuse_fusion.exchange.conventions import normalised
 from orbfuse_fusion.exchange.ledger import Ledger
 from orbfuse_fusion.exchange.observables import Context, Converter, leave_out
+from orbfuse_fusion.exchange.sensor_periods import by_period
 from orbfuse_fusion.exchange.settings import TrackingSettings
 from orbfuse_fusion.measurements import model
 from orbfuse_fusion.measurements.geometry import prepare
@@ -75,7 +76,8 @@ def normalise(
     for messages in (tracking, holdout):
         for tdm in sorted(messages, key=lambda message: message.source):
             sorter.add(tdm)
-    batches, object_ids = list(sorter.batches()), tuple(sorter.object_ids)
+    sensors, batches = by_period(sensors, list(sorter.batches()), ledger)
+    object_ids = tuple(sorter.object_ids)
     if not with_probation:
         batches = [batch for batch in batches if not sensors[batch.sensor].probation]
     priors, faults = {}, dict(sorter.missing)

@@ -18,7 +18,7 @@ from orbfuse_fusion.exchange.conventions import reported_per_value
 from orbfuse_fusion.exchange.epochs import utc_epochs
 from orbfuse_fusion.exchange.provenance import header, with_message_id
 from orbfuse_fusion.exchange.side_data import WEATHER
-from orbfuse_fusion.measurements.sensors import ANGLE_BIASES, BiasKind
+from orbfuse_fusion.measurements.sensors import ANGLE_BIASES, BiasKind, own_id
 from orbfuse_fusion.measurements.table import Measurements, Observable, Quality, SignalPath, TimeTag
 
 _PATHS = {
@@ -98,7 +98,7 @@ def _segments(
     if quality := Quality(table.quality[0]):
         keywords["data_quality"] = quality.name
     is_bistatic = table.path[0] == SignalPath.BISTATIC
-    transmitter = {3: table.sensors[table.transmitter[0]].id} if is_bistatic else {}
+    transmitter = {3: own_id(table.sensors[table.transmitter[0]].id)} if is_bistatic else {}
     keywords |= {"time_system": "UTC", "mode": "SEQUENTIAL", "comments": remarks}
     keywords["path"] = _PATHS[SignalPath(table.path[0])]
     keywords["timetag_ref"] = TimeTag(table.tag[0]).name
@@ -113,7 +113,11 @@ def _segments(
         metadata = TdmMetadata(
             start_time=epochs[0],
             stop_time=epochs[-1],
-            participants={1: sensor.id, 2: table.object_ids[table.object[start]], **transmitter},
+            participants={
+                1: own_id(sensor.id),
+                2: table.object_ids[table.object[start]],
+                **transmitter,
+            },
             **keywords,
         )
         place = int(table.sensor[0]), int(table.object[start]), int(table.track[start])

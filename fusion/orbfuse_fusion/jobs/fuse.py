@@ -45,9 +45,10 @@ def fuse(
     """
     if method not in (None, "uskf", "batch"):
         raise OrbfuseError("METHOD_UNKNOWN", f"There is no method {method!r}", "Use uskf or batch")
-    admitted = inputs.admitted or inputs
+    admitted = stages.with_other_orbits(inputs.admitted or inputs, settings)
     result = _Catalogue(admitted, settings, method, executor, progress, write).fuse()
     if inputs.admitted:
+        inputs = stages.with_other_orbits(inputs, settings)
         trial = _Catalogue(inputs, settings, method, None, None, None).trial()
         result = with_trial(result, trial, inputs.campaign)
     known = {sensor.id for sensor in inputs.campaign.measurements.sensors}
@@ -188,6 +189,7 @@ class _Catalogue:
         result = replace(
             first.result,
             objects=objects,
+            object_sources={n: s for _, part in parts for n, s in part.object_sources.items()},
             residuals=spread_residuals(self._table, fitted),
             calibration=first.calibration.completed(declared),
             holdout=None
@@ -208,6 +210,7 @@ class _Catalogue:
                 priors={name: campaign.priors[name] for name in names},
                 references={n: campaign.references[n] for n in names if n in campaign.references},
             ),
+            others={n: self._inputs.others[n] for n in names if n in self._inputs.others},
             holdout=_compact(holdout.take(held)) if holdout is not None and len(held) else None,
         )
 

@@ -22,6 +22,7 @@ from orbfuse_fusion.exchange.element_epochs import leap_second_warnings, newer_t
 from orbfuse_fusion.exchange.ledger import Ledger
 from orbfuse_fusion.exchange.markings import highest, marking_of
 from orbfuse_fusion.exchange.observables import leave_out
+from orbfuse_fusion.exchange.other_orbits import OtherOrbits
 from orbfuse_fusion.exchange.provenance import marked, marks_of
 from orbfuse_fusion.exchange.slips import slipped_rows
 from orbfuse_fusion.exchange.tracking import Tracking, normalise
@@ -49,6 +50,7 @@ class JobInputs:
         failed: By id, the tracked objects that have no usable prior.
         unmatched: Their measurements.
         catalogue: Every prior that was given.
+        others: By id, what an object's other orbits say, once `with_other_orbits` has looked.
         waiting: The segments that name a sensor or an object that is not known.
         unused: How much was read and left out, by keyword or by reason.
         sources: The names of the messages.
@@ -62,6 +64,7 @@ class JobInputs:
     failed: Mapping[str, ObjectResult] = field(default_factory=dict)
     unmatched: Measurements | None = None
     catalogue: Catalogue | None = None
+    others: Mapping[str, OtherOrbits] = field(default_factory=dict)
     waiting: tuple[Waiting, ...] = ()
     unused: Mapping[str, int] = field(default_factory=dict)
     warnings: tuple[Problem, ...] = ()
@@ -227,7 +230,8 @@ def conclude(result: JobResult, inputs: JobInputs, settings: Settings) -> JobRes
         objects={**inputs.failed, **objects},
         warnings=tuple(dict.fromkeys([*inputs.warnings, *result.warnings, *findings, *doubts])),
         sources=inputs.sources,
-        object_sources={name: _orbit_sources(campaign, name) for name in campaign.priors},
+        object_sources={name: _orbit_sources(campaign, name) for name in campaign.priors}
+        | dict(result.object_sources),
         unused=inputs.unused,
         unfitted_tracks=_tracks_by_sensor(inputs.slipped),
         settings=settings.changed(),

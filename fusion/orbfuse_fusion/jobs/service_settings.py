@@ -16,9 +16,11 @@ class ServiceSettings(Section):
     Attributes:
         workers: Jobs that run at once. By default, one a core.
         rerun_sigmas: An object is fused again when a bias that it used, or that bias's sigma, has
-            moved by this share of the sigma.
-        smoothing_days: Each run resumes from a checkpoint at least this long before the last
-            measurement, and smooths from there.
+            moved by this share of the sigma. By default 0.05; but in a catalogue of over 100
+            tracked objects, only when the bias has left the two sigmas that the orbit allowed.
+        window_passes: An orbit is fitted to so many of the latest passes.
+        smoothing_days: But to at least so many days of them, for which it keeps its ephemeris.
+        window_days: And to at most so many. A longer silence ends an arc.
         refine_days: How much of the latest tracking enters a TLE that comes from ``refine``.
         calibration_delay_s: The longest that new data waits to enter the calibration.
         job_timeout_s: A job that runs for longer is stopped and reported.
@@ -39,10 +41,12 @@ class ServiceSettings(Section):
     """
 
     workers: int | None = Field(default=None, ge=1, le=1024)
-    rerun_sigmas: float = Field(default=0.05, gt=0)
+    rerun_sigmas: float | None = Field(default=None, gt=0)
+    window_passes: int = Field(default=24, ge=3)
     smoothing_days: float = Field(default=3.0, gt=0, le=3650)
+    window_days: float = Field(default=30.0, ge=1, le=365)
     refine_days: float = Field(default=14.0, gt=0, le=3650)
-    calibration_delay_s: float = Field(default=60.0, ge=0)
+    calibration_delay_s: float = Field(default=600.0, ge=0)
     job_timeout_s: float = Field(default=3600.0, gt=0)
     stale_days: float = Field(default=7.0, gt=0, le=36_500)
     silent_hours: float = Field(default=48.0, gt=0, le=876_000)

@@ -1,6 +1,7 @@
 """A sensor site, as its operator declares it."""
 
 import math
+import re
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Literal
@@ -56,6 +57,8 @@ class Sensor:
         site_bias: The mode and the sigma, on each axis, of the site's position.
         angle_offset_sigma_rad: With the other three, the size of an error that is common to a
             track. Unless it is declared, it is learned.
+        valid_from: The UTC time from which this row holds, if it has not always.
+        earlier: The rows that held before, oldest first, each under an id of `former_id`.
         probation: It is assessed, but its measurements enter no orbit.
     """
 
@@ -91,6 +94,8 @@ class Sensor:
     range_rate_offset_sigma_m_s: float | None = None
     time_offset_sigma_s: float | None = None
     probation: bool = False
+    valid_from: str | None = None
+    earlier: tuple["Sensor", ...] = ()
     # What follows bears on what a site can see, and on no measurement model.
     min_elevation_rad: float | None = None
     max_elevation_rad: float | None = None
@@ -126,3 +131,13 @@ class Sensor:
         angles = self.angle_1_bias or self.angle_bias, self.angle_2_bias or self.angle_bias
         site = [self.site_bias] * 3
         return (self.time_bias, self.range_bias, self.range_rate_bias, *angles, *site)[kind]
+
+
+def former_id(sensor_id: str, until: str) -> str:
+    """Return what a fit calls a sensor as it was before a time, with biases of its own."""
+    return f"{sensor_id} until {until}"
+
+
+def own_id(sensor_id: str) -> str:
+    """Return the id of the sensor that a `former_id` is of; any other id, as it is."""
+    return re.sub(r" until \d{4}-\d\d-\d\dT[\d:]{8}$", "", sensor_id)

@@ -194,6 +194,7 @@ class PushMessageResponse(_message.Message):
     WAITING_REASONS_FIELD_NUMBER: _builtins.int
     HELD_ORBIT_COUNT_FIELD_NUMBER: _builtins.int
     ORBIT_WARNINGS_FIELD_NUMBER: _builtins.int
+    UNUSED_REASONS_FIELD_NUMBER: _builtins.int
     repeated: _builtins.bool
     """These bytes were here already, so nothing changed."""
     accepted_track_count: _builtins.int
@@ -213,6 +214,10 @@ class PushMessageResponse(_message.Message):
     def orbit_warnings(self) -> _containers.RepeatedCompositeFieldContainer[_common_pb2.Problem]:
         """Why, and which of their names do not count; at most 100."""
 
+    @_builtins.property
+    def unused_reasons(self) -> _containers.RepeatedCompositeFieldContainer[_common_pb2.Problem]:
+        """Why some of it is stored, but for its date will not enter an orbit; at most 100."""
+
     def __init__(
         self,
         *,
@@ -224,10 +229,11 @@ class PushMessageResponse(_message.Message):
         waiting_reasons: _abc.Iterable[_common_pb2.Problem] | None = ...,
         held_orbit_count: _builtins.int = ...,
         orbit_warnings: _abc.Iterable[_common_pb2.Problem] | None = ...,
+        unused_reasons: _abc.Iterable[_common_pb2.Problem] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["message", b"message"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["accepted_track_count", b"accepted_track_count", "duplicate_track_count", b"duplicate_track_count", "held_orbit_count", b"held_orbit_count", "message", b"message", "orbit_warnings", b"orbit_warnings", "repeated", b"repeated", "waiting_reasons", b"waiting_reasons", "waiting_track_count", b"waiting_track_count"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["accepted_track_count", b"accepted_track_count", "duplicate_track_count", b"duplicate_track_count", "held_orbit_count", b"held_orbit_count", "message", b"message", "orbit_warnings", b"orbit_warnings", "repeated", b"repeated", "unused_reasons", b"unused_reasons", "waiting_reasons", b"waiting_reasons", "waiting_track_count", b"waiting_track_count"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

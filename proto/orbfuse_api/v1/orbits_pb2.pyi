@@ -91,7 +91,7 @@ class Orbit(_message.Message):
     calibration_version: _builtins.int
     """Zero if none was used."""
     measurement_count: _builtins.int
-    """In the tracks behind it."""
+    """In the tracks of its window."""
     summary_json: _builtins.str
     """The object's entry in summary.json."""
     settings_sha256: _builtins.str
@@ -546,3 +546,135 @@ class ListResidualsResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___ListResidualsResponse: _TypeAlias = ListResidualsResponse  # noqa: Y015
+
+@_typing.final
+class Arc(_message.Message):
+    """A stretch of an object's history. Its orbit is made from the end of the latest one."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    class _Cause:
+        ValueType = _typing.NewType("ValueType", _builtins.int)
+        V: _TypeAlias = ValueType  # noqa: Y015
+
+    class _CauseEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[Arc._Cause.ValueType], _builtins.type):
+        DESCRIPTOR: _descriptor.EnumDescriptor
+        CAUSE_UNSPECIFIED: Arc._Cause.ValueType  # 0
+        CAUSE_FIRST_TRACK: Arc._Cause.ValueType  # 1
+        CAUSE_SILENCE: Arc._Cause.ValueType  # 2
+        """No track came for longer than `window_days`."""
+        CAUSE_CONTRADICTED: Arc._Cause.ValueType  # 3
+        """Later data does not fit the earlier."""
+        CAUSE_OPERATOR: Arc._Cause.ValueType  # 4
+
+    class Cause(_Cause, metaclass=_CauseEnumTypeWrapper):
+        """Why an arc begins."""
+
+    CAUSE_UNSPECIFIED: Arc.Cause.ValueType  # 0
+    CAUSE_FIRST_TRACK: Arc.Cause.ValueType  # 1
+    CAUSE_SILENCE: Arc.Cause.ValueType  # 2
+    """No track came for longer than `window_days`."""
+    CAUSE_CONTRADICTED: Arc.Cause.ValueType  # 3
+    """Later data does not fit the earlier."""
+    CAUSE_OPERATOR: Arc.Cause.ValueType  # 4
+
+    START_EPOCH_FIELD_NUMBER: _builtins.int
+    STOP_EPOCH_FIELD_NUMBER: _builtins.int
+    CAUSE_FIELD_NUMBER: _builtins.int
+    TRACK_COUNT_FIELD_NUMBER: _builtins.int
+    CREATOR_FIELD_NUMBER: _builtins.int
+    start_epoch: _builtins.str
+    stop_epoch: _builtins.str
+    """Of its last track; empty if it has none."""
+    cause: Global___Arc.Cause.ValueType
+    track_count: _builtins.int
+    creator: _builtins.str
+    """The operator. Shown to administrators."""
+    def __init__(
+        self,
+        *,
+        start_epoch: _builtins.str = ...,
+        stop_epoch: _builtins.str = ...,
+        cause: Global___Arc.Cause.ValueType = ...,
+        track_count: _builtins.int = ...,
+        creator: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cause", b"cause", "creator", b"creator", "start_epoch", b"start_epoch", "stop_epoch", b"stop_epoch", "track_count", b"track_count"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Arc: _TypeAlias = Arc  # noqa: Y015
+
+@_typing.final
+class ListArcsRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PARENT_FIELD_NUMBER: _builtins.int
+    parent: _builtins.str
+    """objects/{id}"""
+    def __init__(
+        self,
+        *,
+        parent: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["parent", b"parent"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListArcsRequest: _TypeAlias = ListArcsRequest  # noqa: Y015
+
+@_typing.final
+class ListArcsResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ARCS_FIELD_NUMBER: _builtins.int
+    WINDOW_START_EPOCH_FIELD_NUMBER: _builtins.int
+    window_start_epoch: _builtins.str
+    """Of the first track that is still fitted; empty if none is."""
+    @_builtins.property
+    def arcs(self) -> _containers.RepeatedCompositeFieldContainer[Global___Arc]: ...
+    def __init__(
+        self,
+        *,
+        arcs: _abc.Iterable[Global___Arc] | None = ...,
+        window_start_epoch: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["arcs", b"arcs", "window_start_epoch", b"window_start_epoch"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListArcsResponse: _TypeAlias = ListArcsResponse  # noqa: Y015
+
+@_typing.final
+class RestartArcRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    OBJECT_FIELD_NUMBER: _builtins.int
+    START_EPOCH_FIELD_NUMBER: _builtins.int
+    UNDO_FIELD_NUMBER: _builtins.int
+    object: _builtins.str
+    """objects/{id}"""
+    start_epoch: _builtins.str
+    """UTC. By default, that of the object's latest prior."""
+    undo: _builtins.bool
+    """Take back the restart of that time or, with none, the latest."""
+    def __init__(
+        self,
+        *,
+        object: _builtins.str = ...,
+        start_epoch: _builtins.str = ...,
+        undo: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["object", b"object", "start_epoch", b"start_epoch", "undo", b"undo"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RestartArcRequest: _TypeAlias = RestartArcRequest  # noqa: Y015

@@ -66,6 +66,16 @@ class OrbitServiceStub:
                 request_serializer=orbfuse__api_dot_v1_dot_orbits__pb2.ListResidualsRequest.SerializeToString,
                 response_deserializer=orbfuse__api_dot_v1_dot_orbits__pb2.ListResidualsResponse.FromString,
                 _registered_method=True)
+        self.ListArcs = channel.unary_unary(
+                '/orbfuse_api.v1.OrbitService/ListArcs',
+                request_serializer=orbfuse__api_dot_v1_dot_orbits__pb2.ListArcsRequest.SerializeToString,
+                response_deserializer=orbfuse__api_dot_v1_dot_orbits__pb2.ListArcsResponse.FromString,
+                _registered_method=True)
+        self.RestartArc = channel.unary_unary(
+                '/orbfuse_api.v1.OrbitService/RestartArc',
+                request_serializer=orbfuse__api_dot_v1_dot_orbits__pb2.RestartArcRequest.SerializeToString,
+                response_deserializer=orbfuse__api_dot_v1_dot_orbits__pb2.ListArcsResponse.FromString,
+                _registered_method=True)
 
 
 class OrbitServiceServicer:
@@ -116,6 +126,20 @@ class OrbitServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def ListArcs(self, request, context):
+        """Lists the stretches into which an object's tracks fall, newest first.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def RestartArc(self, request, context):
+        """Has an object's orbit forget the tracks and the orbits before a time. Administrators only.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_OrbitServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -148,6 +172,16 @@ def add_OrbitServiceServicer_to_server(servicer, server):
                     servicer.ListResiduals,
                     request_deserializer=orbfuse__api_dot_v1_dot_orbits__pb2.ListResidualsRequest.FromString,
                     response_serializer=orbfuse__api_dot_v1_dot_orbits__pb2.ListResidualsResponse.SerializeToString,
+            ),
+            'ListArcs': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListArcs,
+                    request_deserializer=orbfuse__api_dot_v1_dot_orbits__pb2.ListArcsRequest.FromString,
+                    response_serializer=orbfuse__api_dot_v1_dot_orbits__pb2.ListArcsResponse.SerializeToString,
+            ),
+            'RestartArc': grpc.unary_unary_rpc_method_handler(
+                    servicer.RestartArc,
+                    request_deserializer=orbfuse__api_dot_v1_dot_orbits__pb2.RestartArcRequest.FromString,
+                    response_serializer=orbfuse__api_dot_v1_dot_orbits__pb2.ListArcsResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -313,6 +347,60 @@ class OrbitService:
             '/orbfuse_api.v1.OrbitService/ListResiduals',
             orbfuse__api_dot_v1_dot_orbits__pb2.ListResidualsRequest.SerializeToString,
             orbfuse__api_dot_v1_dot_orbits__pb2.ListResidualsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListArcs(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/orbfuse_api.v1.OrbitService/ListArcs',
+            orbfuse__api_dot_v1_dot_orbits__pb2.ListArcsRequest.SerializeToString,
+            orbfuse__api_dot_v1_dot_orbits__pb2.ListArcsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def RestartArc(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/orbfuse_api.v1.OrbitService/RestartArc',
+            orbfuse__api_dot_v1_dot_orbits__pb2.RestartArcRequest.SerializeToString,
+            orbfuse__api_dot_v1_dot_orbits__pb2.ListArcsResponse.FromString,
             options,
             channel_credentials,
             insecure,

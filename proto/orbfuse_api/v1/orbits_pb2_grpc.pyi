@@ -33,6 +33,10 @@ class OrbitServiceStub:
     """Lists the residuals of an object's latest orbit, for the sensors whose measurements the
     caller may see, oldest first.
     """
+    ListArcs: _grpc.UnaryUnaryMultiCallable[_orbits_pb2.ListArcsRequest, _orbits_pb2.ListArcsResponse]
+    """Lists the stretches into which an object's tracks fall, newest first."""
+    RestartArc: _grpc.UnaryUnaryMultiCallable[_orbits_pb2.RestartArcRequest, _orbits_pb2.ListArcsResponse]
+    """Has an object's orbit forget the tracks and the orbits before a time. Administrators only."""
 
 class OrbitServiceServicer(metaclass=_abc_1.ABCMeta):
     """Gives the orbits. An object may be named by catalogue number, designator, alias or name."""
@@ -88,5 +92,21 @@ class OrbitServiceServicer(metaclass=_abc_1.ABCMeta):
         """Lists the residuals of an object's latest orbit, for the sensors whose measurements the
         caller may see, oldest first.
         """
+
+    @_abc_1.abstractmethod
+    def ListArcs(
+        self,
+        request: _orbits_pb2.ListArcsRequest,
+        context: _grpc.ServicerContext,
+    ) -> _orbits_pb2.ListArcsResponse:
+        """Lists the stretches into which an object's tracks fall, newest first."""
+
+    @_abc_1.abstractmethod
+    def RestartArc(
+        self,
+        request: _orbits_pb2.RestartArcRequest,
+        context: _grpc.ServicerContext,
+    ) -> _orbits_pb2.ListArcsResponse:
+        """Has an object's orbit forget the tracks and the orbits before a time. Administrators only."""
 
 def add_OrbitServiceServicer_to_server(servicer: OrbitServiceServicer, server: _grpc.Server) -> None: ...

@@ -28,7 +28,7 @@ from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__
 from orbfuse_api.v1 import common_pb2 as orbfuse__api_dot_v1_dot_common__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1corbfuse_api/v1/sensors.proto\x12\x0eorbfuse_api.v1\x1a\x1bgoogle/protobuf/empty.proto\x1a google/protobuf/field_mask.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1borbfuse_api/v1/common.proto\"\xa8\x03\n\x06Sensor\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\n\n\x02id\x18\x02 \x01(\t\x12\x14\n\x0clatitude_deg\x18\x03 \x01(\x01\x12\x15\n\rlongitude_deg\x18\x04 \x01(\x01\x12\x10\n\x08height_m\x18\x05 \x01(\x01\x12\x34\n\x07\x63olumns\x18\x06 \x03(\x0b\x32#.orbfuse_api.v1.Sensor.ColumnsEntry\x12\x0e\n\x06\x63\x65ntre\x18\x07 \x01(\t\x12\x0e\n\x06shared\x18\x08 \x01(\x08\x12$\n\x05trust\x18\t \x01(\x0b\x32\x15.orbfuse_api.v1.Trust\x12\x19\n\x11measurement_count\x18\n \x01(\x03\x12\x33\n\x0flast_track_time\x18\x0b \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12/\n\x0bupdate_time\x18\x0c \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x18\n\x10last_track_epoch\x18\x14 \x01(\t\x1a.\n\x0c\x43olumnsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"\xbf\x02\n\x05Trust\x12*\n\x05stage\x18\x01 \x01(\x0e\x32\x1b.orbfuse_api.v1.Trust.Stage\x12\x0e\n\x06reason\x18\x02 \x01(\t\x12$\n\x06\x62iases\x18\x03 \x03(\x0b\x32\x14.orbfuse_api.v1.Bias\x12\x14\n\x0csummary_json\x18\x04 \x01(\t\x12\x1b\n\x13\x63\x61libration_version\x18\x05 \x01(\x03\x12/\n\x0b\x63reate_time\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"p\n\x05Stage\x12\x15\n\x11STAGE_UNSPECIFIED\x10\x00\x12\x14\n\x10STAGE_UNVERIFIED\x10\x01\x12\x14\n\x10STAGE_CALIBRATED\x10\x02\x12\x11\n\rSTAGE_TRUSTED\x10\x03\x12\x11\n\rSTAGE_SUSPECT\x10\x04\"@\n\x04\x42ias\x12\x0c\n\x04kind\x18\x01 \x01(\t\x12\x0c\n\x04unit\x18\x02 \x01(\t\x12\r\n\x05value\x18\x03 \x01(\x01\x12\r\n\x05sigma\x18\x04 \x01(\x01\"j\n\x14ImportSensorsRequest\x12\x0f\n\x07\x63ontent\x18\x01 \x01(\x0c\x12\x11\n\tfile_name\x18\x02 \x01(\t\x12\x0e\n\x06\x63\x65ntre\x18\x03 \x01(\t\x12\x13\n\x06shared\x18\x04 \x01(\x08H\x00\x88\x01\x01\x42\t\n\x07_shared\"k\n\x15ImportSensorsResponse\x12\'\n\x07sensors\x18\x01 \x03(\x0b\x32\x16.orbfuse_api.v1.Sensor\x12)\n\x08warnings\x18\x02 \x03(\x0b\x32\x17.orbfuse_api.v1.Problem\"P\n\x13\x43reateSensorRequest\x12\x11\n\tsensor_id\x18\x01 \x01(\t\x12&\n\x06sensor\x18\x02 \x01(\x0b\x32\x16.orbfuse_api.v1.Sensor\" \n\x10GetSensorRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\"v\n\x12ListSensorsRequest\x12\x11\n\tpage_size\x18\x01 \x01(\x05\x12\x12\n\npage_token\x18\x02 \x01(\t\x12\r\n\x05query\x18\x03 \x01(\t\x12*\n\x05stage\x18\x04 \x01(\x0e\x32\x1b.orbfuse_api.v1.Trust.Stage\"W\n\x13ListSensorsResponse\x12\'\n\x07sensors\x18\x01 \x03(\x0b\x32\x16.orbfuse_api.v1.Sensor\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"n\n\x13UpdateSensorRequest\x12&\n\x06sensor\x18\x01 \x01(\x0b\x32\x16.orbfuse_api.v1.Sensor\x12/\n\x0bupdate_mask\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.FieldMask\"#\n\x13\x44\x65leteSensorRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\"4\n\x16GetSensorReportRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0c\n\x04page\x18\x02 \x01(\x08\"1\n\x0cSensorReport\x12\x13\n\x0breport_json\x18\x01 \x01(\t\x12\x0c\n\x04html\x18\x02 \x01(\t\"P\n\x17ListTrustHistoryRequest\x12\x0e\n\x06parent\x18\x01 \x01(\t\x12\x11\n\tpage_size\x18\x02 \x01(\x05\x12\x12\n\npage_token\x18\x03 \x01(\t\"_\n\x18ListTrustHistoryResponse\x12*\n\x0b\x61ssessments\x18\x01 \x03(\x0b\x32\x15.orbfuse_api.v1.Trust\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t2\xb3\x05\n\rSensorService\x12\\\n\rImportSensors\x12$.orbfuse_api.v1.ImportSensorsRequest\x1a%.orbfuse_api.v1.ImportSensorsResponse\x12K\n\x0c\x43reateSensor\x12#.orbfuse_api.v1.CreateSensorRequest\x1a\x16.orbfuse_api.v1.Sensor\x12\x45\n\tGetSensor\x12 .orbfuse_api.v1.GetSensorRequest\x1a\x16.orbfuse_api.v1.Sensor\x12V\n\x0bListSensors\x12\".orbfuse_api.v1.ListSensorsRequest\x1a#.orbfuse_api.v1.ListSensorsResponse\x12K\n\x0cUpdateSensor\x12#.orbfuse_api.v1.UpdateSensorRequest\x1a\x16.orbfuse_api.v1.Sensor\x12K\n\x0c\x44\x65leteSensor\x12#.orbfuse_api.v1.DeleteSensorRequest\x1a\x16.google.protobuf.Empty\x12\x65\n\x10ListTrustHistory\x12\'.orbfuse_api.v1.ListTrustHistoryRequest\x1a(.orbfuse_api.v1.ListTrustHistoryResponse\x12W\n\x0fGetSensorReport\x12&.orbfuse_api.v1.GetSensorReportRequest\x1a\x1c.orbfuse_api.v1.SensorReportb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1corbfuse_api/v1/sensors.proto\x12\x0eorbfuse_api.v1\x1a\x1bgoogle/protobuf/empty.proto\x1a google/protobuf/field_mask.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1borbfuse_api/v1/common.proto\"\xd1\x03\n\x06Sensor\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\n\n\x02id\x18\x02 \x01(\t\x12\x14\n\x0clatitude_deg\x18\x03 \x01(\x01\x12\x15\n\rlongitude_deg\x18\x04 \x01(\x01\x12\x10\n\x08height_m\x18\x05 \x01(\x01\x12\x34\n\x07\x63olumns\x18\x06 \x03(\x0b\x32#.orbfuse_api.v1.Sensor.ColumnsEntry\x12\x0e\n\x06\x63\x65ntre\x18\x07 \x01(\t\x12\x0e\n\x06shared\x18\x08 \x01(\x08\x12$\n\x05trust\x18\t \x01(\x0b\x32\x15.orbfuse_api.v1.Trust\x12\x19\n\x11measurement_count\x18\n \x01(\x03\x12\x33\n\x0flast_track_time\x18\x0b \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12/\n\x0bupdate_time\x18\x0c \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\'\n\x07\x65\x61rlier\x18\x0f \x03(\x0b\x32\x16.orbfuse_api.v1.Sensor\x12\x18\n\x10last_track_epoch\x18\x14 \x01(\t\x1a.\n\x0c\x43olumnsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"\xbf\x02\n\x05Trust\x12*\n\x05stage\x18\x01 \x01(\x0e\x32\x1b.orbfuse_api.v1.Trust.Stage\x12\x0e\n\x06reason\x18\x02 \x01(\t\x12$\n\x06\x62iases\x18\x03 \x03(\x0b\x32\x14.orbfuse_api.v1.Bias\x12\x14\n\x0csummary_json\x18\x04 \x01(\t\x12\x1b\n\x13\x63\x61libration_version\x18\x05 \x01(\x03\x12/\n\x0b\x63reate_time\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"p\n\x05Stage\x12\x15\n\x11STAGE_UNSPECIFIED\x10\x00\x12\x14\n\x10STAGE_UNVERIFIED\x10\x01\x12\x14\n\x10STAGE_CALIBRATED\x10\x02\x12\x11\n\rSTAGE_TRUSTED\x10\x03\x12\x11\n\rSTAGE_SUSPECT\x10\x04\"@\n\x04\x42ias\x12\x0c\n\x04kind\x18\x01 \x01(\t\x12\x0c\n\x04unit\x18\x02 \x01(\t\x12\r\n\x05value\x18\x03 \x01(\x01\x12\r\n\x05sigma\x18\x04 \x01(\x01\"~\n\x14ImportSensorsRequest\x12\x0f\n\x07\x63ontent\x18\x01 \x01(\x0c\x12\x11\n\tfile_name\x18\x02 \x01(\t\x12\x0e\n\x06\x63\x65ntre\x18\x03 \x01(\t\x12\x13\n\x06shared\x18\x04 \x01(\x08H\x00\x88\x01\x01\x12\x12\n\ncorrection\x18\x05 \x01(\x08\x42\t\n\x07_shared\"k\n\x15ImportSensorsResponse\x12\'\n\x07sensors\x18\x01 \x03(\x0b\x32\x16.orbfuse_api.v1.Sensor\x12)\n\x08warnings\x18\x02 \x03(\x0b\x32\x17.orbfuse_api.v1.Problem\"P\n\x13\x43reateSensorRequest\x12\x11\n\tsensor_id\x18\x01 \x01(\t\x12&\n\x06sensor\x18\x02 \x01(\x0b\x32\x16.orbfuse_api.v1.Sensor\" \n\x10GetSensorRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\"v\n\x12ListSensorsRequest\x12\x11\n\tpage_size\x18\x01 \x01(\x05\x12\x12\n\npage_token\x18\x02 \x01(\t\x12\r\n\x05query\x18\x03 \x01(\t\x12*\n\x05stage\x18\x04 \x01(\x0e\x32\x1b.orbfuse_api.v1.Trust.Stage\"W\n\x13ListSensorsResponse\x12\'\n\x07sensors\x18\x01 \x03(\x0b\x32\x16.orbfuse_api.v1.Sensor\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"n\n\x13UpdateSensorRequest\x12&\n\x06sensor\x18\x01 \x01(\x0b\x32\x16.orbfuse_api.v1.Sensor\x12/\n\x0bupdate_mask\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.FieldMask\"#\n\x13\x44\x65leteSensorRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\"4\n\x16GetSensorReportRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0c\n\x04page\x18\x02 \x01(\x08\"1\n\x0cSensorReport\x12\x13\n\x0breport_json\x18\x01 \x01(\t\x12\x0c\n\x04html\x18\x02 \x01(\t\"P\n\x17ListTrustHistoryRequest\x12\x0e\n\x06parent\x18\x01 \x01(\t\x12\x11\n\tpage_size\x18\x02 \x01(\x05\x12\x12\n\npage_token\x18\x03 \x01(\t\"_\n\x18ListTrustHistoryResponse\x12*\n\x0b\x61ssessments\x18\x01 \x03(\x0b\x32\x15.orbfuse_api.v1.Trust\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t2\xb3\x05\n\rSensorService\x12\\\n\rImportSensors\x12$.orbfuse_api.v1.ImportSensorsRequest\x1a%.orbfuse_api.v1.ImportSensorsResponse\x12K\n\x0c\x43reateSensor\x12#.orbfuse_api.v1.CreateSensorRequest\x1a\x16.orbfuse_api.v1.Sensor\x12\x45\n\tGetSensor\x12 .orbfuse_api.v1.GetSensorRequest\x1a\x16.orbfuse_api.v1.Sensor\x12V\n\x0bListSensors\x12\".orbfuse_api.v1.ListSensorsRequest\x1a#.orbfuse_api.v1.ListSensorsResponse\x12K\n\x0cUpdateSensor\x12#.orbfuse_api.v1.UpdateSensorRequest\x1a\x16.orbfuse_api.v1.Sensor\x12K\n\x0c\x44\x65leteSensor\x12#.orbfuse_api.v1.DeleteSensorRequest\x1a\x16.google.protobuf.Empty\x12\x65\n\x10ListTrustHistory\x12\'.orbfuse_api.v1.ListTrustHistoryRequest\x1a(.orbfuse_api.v1.ListTrustHistoryResponse\x12W\n\x0fGetSensorReport\x12&.orbfuse_api.v1.GetSensorReportRequest\x1a\x1c.orbfuse_api.v1.SensorReportb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -38,39 +38,39 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_SENSOR_COLUMNSENTRY']._loaded_options = None
   _globals['_SENSOR_COLUMNSENTRY']._serialized_options = b'8\001'
   _globals['_SENSOR']._serialized_start=174
-  _globals['_SENSOR']._serialized_end=598
-  _globals['_SENSOR_COLUMNSENTRY']._serialized_start=552
-  _globals['_SENSOR_COLUMNSENTRY']._serialized_end=598
-  _globals['_TRUST']._serialized_start=601
-  _globals['_TRUST']._serialized_end=920
-  _globals['_TRUST_STAGE']._serialized_start=808
-  _globals['_TRUST_STAGE']._serialized_end=920
-  _globals['_BIAS']._serialized_start=922
-  _globals['_BIAS']._serialized_end=986
-  _globals['_IMPORTSENSORSREQUEST']._serialized_start=988
-  _globals['_IMPORTSENSORSREQUEST']._serialized_end=1094
-  _globals['_IMPORTSENSORSRESPONSE']._serialized_start=1096
-  _globals['_IMPORTSENSORSRESPONSE']._serialized_end=1203
-  _globals['_CREATESENSORREQUEST']._serialized_start=1205
-  _globals['_CREATESENSORREQUEST']._serialized_end=1285
-  _globals['_GETSENSORREQUEST']._serialized_start=1287
-  _globals['_GETSENSORREQUEST']._serialized_end=1319
-  _globals['_LISTSENSORSREQUEST']._serialized_start=1321
-  _globals['_LISTSENSORSREQUEST']._serialized_end=1439
-  _globals['_LISTSENSORSRESPONSE']._serialized_start=1441
-  _globals['_LISTSENSORSRESPONSE']._serialized_end=1528
-  _globals['_UPDATESENSORREQUEST']._serialized_start=1530
-  _globals['_UPDATESENSORREQUEST']._serialized_end=1640
-  _globals['_DELETESENSORREQUEST']._serialized_start=1642
-  _globals['_DELETESENSORREQUEST']._serialized_end=1677
-  _globals['_GETSENSORREPORTREQUEST']._serialized_start=1679
-  _globals['_GETSENSORREPORTREQUEST']._serialized_end=1731
-  _globals['_SENSORREPORT']._serialized_start=1733
-  _globals['_SENSORREPORT']._serialized_end=1782
-  _globals['_LISTTRUSTHISTORYREQUEST']._serialized_start=1784
-  _globals['_LISTTRUSTHISTORYREQUEST']._serialized_end=1864
-  _globals['_LISTTRUSTHISTORYRESPONSE']._serialized_start=1866
-  _globals['_LISTTRUSTHISTORYRESPONSE']._serialized_end=1961
-  _globals['_SENSORSERVICE']._serialized_start=1964
-  _globals['_SENSORSERVICE']._serialized_end=2655
+  _globals['_SENSOR']._serialized_end=639
+  _globals['_SENSOR_COLUMNSENTRY']._serialized_start=593
+  _globals['_SENSOR_COLUMNSENTRY']._serialized_end=639
+  _globals['_TRUST']._serialized_start=642
+  _globals['_TRUST']._serialized_end=961
+  _globals['_TRUST_STAGE']._serialized_start=849
+  _globals['_TRUST_STAGE']._serialized_end=961
+  _globals['_BIAS']._serialized_start=963
+  _globals['_BIAS']._serialized_end=1027
+  _globals['_IMPORTSENSORSREQUEST']._serialized_start=1029
+  _globals['_IMPORTSENSORSREQUEST']._serialized_end=1155
+  _globals['_IMPORTSENSORSRESPONSE']._serialized_start=1157
+  _globals['_IMPORTSENSORSRESPONSE']._serialized_end=1264
+  _globals['_CREATESENSORREQUEST']._serialized_start=1266
+  _globals['_CREATESENSORREQUEST']._serialized_end=1346
+  _globals['_GETSENSORREQUEST']._serialized_start=1348
+  _globals['_GETSENSORREQUEST']._serialized_end=1380
+  _globals['_LISTSENSORSREQUEST']._serialized_start=1382
+  _globals['_LISTSENSORSREQUEST']._serialized_end=1500
+  _globals['_LISTSENSORSRESPONSE']._serialized_start=1502
+  _globals['_LISTSENSORSRESPONSE']._serialized_end=1589
+  _globals['_UPDATESENSORREQUEST']._serialized_start=1591
+  _globals['_UPDATESENSORREQUEST']._serialized_end=1701
+  _globals['_DELETESENSORREQUEST']._serialized_start=1703
+  _globals['_DELETESENSORREQUEST']._serialized_end=1738
+  _globals['_GETSENSORREPORTREQUEST']._serialized_start=1740
+  _globals['_GETSENSORREPORTREQUEST']._serialized_end=1792
+  _globals['_SENSORREPORT']._serialized_start=1794
+  _globals['_SENSORREPORT']._serialized_end=1843
+  _globals['_LISTTRUSTHISTORYREQUEST']._serialized_start=1845
+  _globals['_LISTTRUSTHISTORYREQUEST']._serialized_end=1925
+  _globals['_LISTTRUSTHISTORYRESPONSE']._serialized_start=1927
+  _globals['_LISTTRUSTHISTORYRESPONSE']._serialized_end=2022
+  _globals['_SENSORSERVICE']._serialized_start=2025
+  _globals['_SENSORSERVICE']._serialized_end=2716
 # @@protoc_insertion_point(module_scope)

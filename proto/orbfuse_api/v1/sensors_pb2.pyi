@@ -60,6 +60,7 @@ class Sensor(_message.Message):
     MEASUREMENT_COUNT_FIELD_NUMBER: _builtins.int
     LAST_TRACK_TIME_FIELD_NUMBER: _builtins.int
     UPDATE_TIME_FIELD_NUMBER: _builtins.int
+    EARLIER_FIELD_NUMBER: _builtins.int
     LAST_TRACK_EPOCH_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """sensors/{id}"""
@@ -93,6 +94,10 @@ class Sensor(_message.Message):
     def update_time(self) -> _timestamp_pb2.Timestamp:
         """Output only."""
 
+    @_builtins.property
+    def earlier(self) -> _containers.RepeatedCompositeFieldContainer[Global___Sensor]:
+        """What held before its column `valid_from`, oldest first: the site and the columns of each row."""
+
     def __init__(
         self,
         *,
@@ -108,11 +113,12 @@ class Sensor(_message.Message):
         measurement_count: _builtins.int = ...,
         last_track_time: _timestamp_pb2.Timestamp | None = ...,
         update_time: _timestamp_pb2.Timestamp | None = ...,
+        earlier: _abc.Iterable[Global___Sensor] | None = ...,
         last_track_epoch: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["last_track_time", b"last_track_time", "trust", b"trust", "update_time", b"update_time"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["centre", b"centre", "columns", b"columns", "height_m", b"height_m", "id", b"id", "last_track_epoch", b"last_track_epoch", "last_track_time", b"last_track_time", "latitude_deg", b"latitude_deg", "longitude_deg", b"longitude_deg", "measurement_count", b"measurement_count", "name", b"name", "shared", b"shared", "trust", b"trust", "update_time", b"update_time"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["centre", b"centre", "columns", b"columns", "earlier", b"earlier", "height_m", b"height_m", "id", b"id", "last_track_epoch", b"last_track_epoch", "last_track_time", b"last_track_time", "latitude_deg", b"latitude_deg", "longitude_deg", b"longitude_deg", "measurement_count", b"measurement_count", "name", b"name", "shared", b"shared", "trust", b"trust", "update_time", b"update_time"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -219,6 +225,7 @@ class ImportSensorsRequest(_message.Message):
     FILE_NAME_FIELD_NUMBER: _builtins.int
     CENTRE_FIELD_NUMBER: _builtins.int
     SHARED_FIELD_NUMBER: _builtins.int
+    CORRECTION_FIELD_NUMBER: _builtins.int
     content: _builtins.bytes
     """A sensors file."""
     file_name: _builtins.str
@@ -229,6 +236,8 @@ class ImportSensorsRequest(_message.Message):
     """
     shared: _builtins.bool
     """Unset keeps the present choice; a new sensor is not shared."""
+    correction: _builtins.bool
+    """The old rows were wrong: do not warn that old tracks are read anew."""
     def __init__(
         self,
         *,
@@ -236,10 +245,11 @@ class ImportSensorsRequest(_message.Message):
         file_name: _builtins.str = ...,
         centre: _builtins.str = ...,
         shared: _builtins.bool | None = ...,
+        correction: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_shared", b"_shared", "shared", b"shared"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_shared", b"_shared", "centre", b"centre", "content", b"content", "file_name", b"file_name", "shared", b"shared"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_shared", b"_shared", "centre", b"centre", "content", b"content", "correction", b"correction", "file_name", b"file_name", "shared", b"shared"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__shared: _TypeAlias = _typing.Literal["shared"]  # noqa: Y015
     _WhichOneofArgType__shared: _TypeAlias = _typing.Literal["_shared", b"_shared"]  # noqa: Y015

@@ -16,8 +16,9 @@ from numpy.typing import NDArray
 from orbfuse_fusion.arrays import Ints
 from orbfuse_fusion.dynamics.body import Body, Manoeuvre
 from orbfuse_fusion.estimation.results import OrbitEstimate, Residuals
-from orbfuse_fusion.measurements.sensors import Sensor
+from orbfuse_fusion.measurements.sensors import Sensor, own_id
 from orbfuse_fusion.measurements.table import Measurements
+from orbfuse_server.fusion.packing import packed, unpacked
 
 # One object's residuals with their measurements, by column. Sensors are named, not numbered.
 Columns = dict[str, NDArray[Any]]
@@ -32,25 +33,31 @@ _OF_TABLE, _OF_RESIDUALS = (
 
 def pack_ephemeris(orbit: OrbitEstimate) -> bytes:
     """Return an ephemeris as bytes. A covariance that is not known, as a prior's, is NaN."""
-    facts = {"epoch_index": int(orbit.epoch_index), "body": dataclasses.asdict(orbit.body)}
-    buffer = io.BytesIO()
-    np.savez(
-        buffer,
-        facts=np.array(json.dumps(facts)),
-        tai_ns=orbit.tai_ns,
-        states=orbit.states,
-        covariances=orbit.covariances[:, *_TRIANGLE],
-        allow_pickle=False,
-    )
+    row, buffer = int(orbit.epoch_index), io.BytesIO()
+    facts = {"epoch_index": row, "body": dataclasses.asdict(orbit.body)}
+    try:
+        arrays = packed(orbit.tai_ns, orbit.states, orbit.covariances)
+        arrays["at_epoch"] = np.vstack([orbit.states[row], orbit.covariances[row]])
+    except np.linalg.LinAlgError:
+        # As the first release stored them all.
+        arrays = {"tai_ns": orbit.tai_ns, "states": orbit.states}
+        arrays["covariances"] = orbit.covariances[:, *_TRIANGLE]
+    np.savez_compressed(buffer, facts=np.array(json.dumps(facts)), allow_pickle=False, **arrays)
     return buffer.getvalue()
 
 
 def unpack_ephemeris(content: bytes) -> OrbitEstimate:
     """Read what `pack_ephemeris` gave."""
     with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
-        facts, tai_ns, states = json.loads(str(arrays["facts"])), arrays["tai_ns"], arrays["states"]
-        covariances, (rows, columns) = np.empty((len(tai_ns), 6, 6)), _TRIANGLE
-        covariances[:, rows, columns] = covariances[:, columns, rows] = arrays["covariances"]
+        facts = json.loads(str(arrays["facts"]))
+        if "at_epoch" in arrays:
+            tai_ns, states, covariances = unpacked(arrays)
+            row, exact = facts["epoch_index"], arrays["at_epoch"]
+            states[row], covariances[row] = exact[0], exact[1:]
+        else:
+            tai_ns, states = arrays["tai_ns"], arrays["states"]
+            covariances, (rows, columns) = np.empty((len(tai_ns), 6, 6)), _TRIANGLE
+            covariances[:, rows, columns] = covariances[:, columns, rows] = arrays["covariances"]
     burns = tuple(
         Manoeuvre(**burn | {"delta_v_m_s": tuple(burn["delta_v_m_s"])})
         for burn in facts["body"]["manoeuvres"]
@@ -71,7 +78,7 @@ def columns_of(residuals: Residuals, rows: Ints) -> Columns:
     found |= {name: getattr(residuals, name) for name in _OF_RESIDUALS}
     columns = {name: column[rows] for name, column in found.items() if column is not None}
     # The last entry is what a transmitter of -1, which means none, picks.
-    ids = np.array([*(sensor.id for sensor in table.sensors), ""])
+    ids = np.array([*(own_id(sensor.id) for sensor in table.sensors), ""])
     return columns | {name: ids[columns[name]] for name in ("sensor", "transmitter")}
 
 

@@ -13,6 +13,7 @@ from orbfuse_server.store.schema import calibrations
 
 NONE = Calibration(biases=(), covariance=np.zeros((0, 0)))
 _MOST_CACHED = 128
+_CONTRADICTING_SIGMAS = 2.0
 
 
 def latest_version(connection: Connection) -> int:
@@ -47,6 +48,28 @@ def moved_sensors(newer: Calibration, older: Calibration, share: float) -> set[s
     if newer is older:
         return set()
     return {sensor for sensor, move in newer.moved_sigmas(older).items() if move > share}
+
+
+def contradicted_sensors(newer: Calibration, older: Calibration) -> set[str]:
+    """Return the sensors whose present biases lie outside what the older calibration allowed.
+
+    The covariance of an orbit holds the sigmas of its biases, so it still stands for the rest.
+    """
+
+    def present(calibration: Calibration) -> dict[tuple[str, BiasKind], tuple[float, float]]:
+        pairs = zip(calibration.biases, calibration.sigmas.tolist(), strict=True)
+        ordered = sorted(pairs, key=lambda pair: pair[0].start_tai_ns)
+        return {bias.key[:2]: (bias.value, sigma) for bias, sigma in ordered}
+
+    before, known, found = present(older), {noise.sensor for noise in older.noises}, set()
+    for key, (value, sigma) in present(newer).items():
+        # A bias that was not modelled counts once it is plainly there.
+        old_value, old_sigma = before.get(key, (0.0, sigma))
+        if key[0] not in known or abs(value - old_value) > _CONTRADICTING_SIGMAS * (
+            old_sigma or sigma
+        ):
+            found.add(key[0])
+    return found
 
 
 def without_biases(table: Measurements, calibration: Calibration) -> Measurements:

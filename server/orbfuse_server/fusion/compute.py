@@ -3,25 +3,28 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
-from orbfuse_ccsds import OrbfuseError, Problem, write
-from orbfuse_fusion.earth.time import DAY_NS, format_utc
-from orbfuse_fusion.estimation.priors import prior_trajectory
+from orbfuse_ccsds import Problem
+from orbfuse_fusion.earth.time import format_utc
 from orbfuse_fusion.estimation.results import ObjectResult
-from orbfuse_fusion.exchange.orbit_messages import to_omm, to_tle
 from orbfuse_fusion.exchange.sensors_file import sensor_from_row
-from orbfuse_fusion.jobs.fuse_elements import with_elements
-from orbfuse_fusion.jobs.fuse_stages import Fused, assess_network, fuse_group, fuse_object
+from orbfuse_fusion.jobs.fuse_stages import (
+    Fused,
+    assess_network,
+    fuse_group,
+    fuse_object,
+    with_other_orbits,
+)
 from orbfuse_fusion.jobs.inputs import JobInputs
 from orbfuse_fusion.jobs.parallel import Progress
 from orbfuse_fusion.jobs.result import JobResult
 from orbfuse_fusion.jobs.summary import BIAS_KEYS, sensor_entry, summarise
-from orbfuse_fusion.measurements.sensors import Sensor
-from orbfuse_server.fusion import blobs, windows
+from orbfuse_fusion.measurements.sensors import Sensor, own_id
+from orbfuse_server.fusion import blobs, starts, windows
+from orbfuse_server.fusion.calibrations import NONE
 from orbfuse_server.fusion.elements import refined
 from orbfuse_server.fusion.evidence import sensor_evidence
-from orbfuse_server.fusion.inputs import job_inputs, message_numbers, prior_of
+from orbfuse_server.fusion.inputs import job_inputs, message_numbers, other_catalogue
+from orbfuse_server.fusion.products import product_of, unfitted
 from orbfuse_server.fusion.tasks import Json, ObjectData, Outcome, Product, Task
 
 _STEPS = 10
@@ -32,9 +35,13 @@ _OF_SENSORS = ("SENSOR_FLAGGED", "CAUSE_IN_DOUBT")
 def compute(task: Task, progress: Progress) -> Outcome:
     """Run a task. An object that cannot be fitted gets its prior, and the reason."""
     if not any(data.tracks or data.references for data in task.objects):
-        return Outcome(products={data.identity.id: _prior(task, data) for data in task.objects})
+        return Outcome(products={data.identity.id: unfitted(task, data) for data in task.objects})
     sensors = [sensor_from_row(cells) for cells in task.sensors]
+    led_in = [_led_in(task, data, sensors) for data in task.objects]
+    task = replace(task, objects=[data for data, _ in led_in])
     inputs = job_inputs(task.objects, sensors, task.settings, task.environment)
+    others = other_catalogue(task.objects, task.environment)
+    inputs = with_other_orbits(inputs, task.settings, *others)
     progress(1, _STEPS)
     if task.calibration is None:
         fused = fuse_group(inputs, task.settings)
@@ -43,6 +50,9 @@ def compute(task: Task, progress: Progress) -> Outcome:
     progress(6, _STEPS)
     columns = _residuals(fused.result)
     products = _products(task, inputs, fused, columns, sensors)
+    for data, states in led_in:
+        own = starts.state_after(fused.result, name := data.identity.id)
+        products[name] = replace(products[name], epoch_states=[*states, *filter(None, [own])])
     progress(9, _STEPS)
     joint = task.calibration is None
     assessed = _assessed(task, fused.result, columns, sensors) if joint and columns else None
@@ -52,6 +62,21 @@ def compute(task: Task, progress: Progress) -> Outcome:
         assessments=_assessments(assessed) if assessed else {},
         evidence=sensor_evidence(assessed) if assessed else {},
     )
+
+
+def _led_in(
+    task: Task, data: ObjectData, sensors: Sequence[Sensor]
+) -> tuple[ObjectData, list[Json | None]]:
+    """Carry an object's start up to its window, and return the state after each step too."""
+    brief = task.settings.filter.model_copy(update={"prediction_hours": 0.0})
+    settings, states = task.settings.model_copy(update={"filter": brief}), []
+    for step in data.lead_in:
+        part = replace(data, tracks=step, references=() if data.priors else data.references)
+        inputs = job_inputs([part], sensors, settings, task.environment)
+        result = fuse_object(inputs, task.calibration or NONE, settings, method="batch").result
+        states.append(starts.state_after(result, data.identity.id))
+        data = replace(data, start=states[-1] or data.start)
+    return data, states
 
 
 def _products(
@@ -67,26 +92,39 @@ def _products(
         name = data.identity.id
         found, warnings = result.objects.get(name), _concerning(data, result.warnings)
         if found is None or found.status == "failed":
-            products[name] = _prior(task, data, _failure(name, found, warnings), warnings)
+            products[name] = unfitted(task, data, _failure(name, found, warnings), warnings)
             continue
-        sources = message_numbers(inputs.campaign.priors[name].source)
-        if better := refined(task, data, found, sensors, fused.calibration):
+        sources = message_numbers(result.object_sources[name])
+        is_given = "given_orbit_epoch" in found.details
+        if starts.SOURCE in result.object_sources[name] and data.start:
+            entries[name]["started_from_fit_of"] = format_utc(data.start["tai_ns"])
+        better = None
+        # One set of elements follows neither a new arc nor a burn.
+        if not (is_given or {"arc_start", "plans"} & found.details.keys()):
+            better = refined(task, data, found, sensors, fused.calibration)
+        if found.orbit is not None:
+            found = replace(found, orbit=windows.recent(found.orbit, task.settings.service))
+        if better:
             found = replace(found, elements=better.elements)
             found = replace(found, element_covariance=better.element_covariance)
             sources += [part.message for part in (data.recent or data).priors]
             entries[name].pop("tle_fit_rms_m", None)
         products[name] = replace(
-            _product(found, "refine" if better else "fuse", warnings),
+            product_of(found, "refine" if better else "prior" if is_given else "fuse", warnings),
             prior_messages=sources,
             summary=entries[name],
             residuals=blobs.pack_columns(columns[name]) if name in columns else None,
         )
+        if is_given:
+            summary = entries[name] | {"status": "prior"}
+            products[name] = replace(products[name], status="prior", summary=summary)
     return products
 
 
 def _concerning(data: ObjectData, warnings: Sequence[Problem]) -> list[Problem]:
     """Return a run's warnings without those that are about other objects alone."""
-    own = {f"messages/{part.message}" for part in (*data.tracks, *data.priors, *data.references)}
+    parts = (*data.tracks, *data.priors, *data.references)
+    own = {f"messages/{part.message}" for part in parts}
 
     def concerns(warning: Problem) -> bool:
         if warning.object_id is not None:
@@ -95,59 +133,9 @@ def _concerning(data: ObjectData, warnings: Sequence[Problem]) -> list[Problem]:
             return False
         return not warning.source or not own.isdisjoint(warning.source.split(", "))
 
-    return list(filter(concerns, warnings))
-
-
-def _product(found: ObjectResult, tle_method: str, warnings: Sequence[Problem]) -> Product:
-    tle, omm, orbit, sigma_m, epoch_tai_ns = "", "", found.orbit, None, None
-    if found.elements is not None:
-        epoch_tai_ns = found.elements.epoch_tai_ns
-        omm = write(
-            to_omm(found.identity, found.elements, covariance=found.element_covariance)
-        ).text
-        try:
-            tle = to_tle(found.identity, found.elements)
-        except OrbfuseError as error:
-            warnings = [*warnings, error.problem]
-    if orbit is not None:
-        epoch_tai_ns = int(orbit.tai_ns[orbit.epoch_index])
-        variance_m2 = np.trace(orbit.covariances[orbit.epoch_index, :3, :3])
-        sigma_m = float(np.sqrt(variance_m2)) if variance_m2 >= 0 else None
-    return Product(
-        status=found.status,
-        epoch="" if epoch_tai_ns is None else format_utc(epoch_tai_ns),
-        position_sigma_m=sigma_m,
-        tle=tle,
-        tle_method=tle_method if omm else "",
-        omm=omm,
-        warnings=warnings,
-        ephemeris=blobs.pack_ephemeris(orbit) if orbit else None,
-    )
-
-
-def _prior(
-    task: Task, data: ObjectData, failure: Problem | None = None, noted: Sequence[Problem] = ()
-) -> Product:
-    """Return an object's prior as its orbit, or that it has none if even that is unusable."""
-    warnings, environment = list(noted), task.environment
-    try:
-        prior = prior_of(data, environment, warnings)
-        found = ObjectResult(identity=data.identity, status="kept_prior", elements=prior.elements)
-        if prior.elements is None:
-            epoch = prior.epoch_tai_ns
-            flight = prior_trajectory(prior, environment, epoch, epoch + 2 * DAY_NS)
-            orbit = windows.tabulated(flight, prior.body, epoch, task.settings.filter)
-            found = with_elements(replace(found, orbit=orbit), prior, environment.earth)
-            found = replace(found, element_covariance=None)
-    except OrbfuseError as error:
-        return Product(status="withdrawn", warnings=warnings, problem=error.problem)
-    return replace(
-        _product(found, "prior", warnings),
-        status="prior",
-        prior_messages=message_numbers(prior.source),
-        summary={"status": "prior", **({"reason": str(failure)} if failure else {})},
-        problem=failure,
-    )
+    return [
+        replace(w, sensor_id=w.sensor_id and own_id(w.sensor_id)) for w in warnings if concerns(w)
+    ]
 
 
 def _failure(name: str, found: ObjectResult | None, warnings: Sequence[Problem]) -> Problem:

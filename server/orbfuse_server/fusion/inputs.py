@@ -15,6 +15,7 @@ from orbfuse_fusion.exchange.settings import ObjectSettings
 from orbfuse_fusion.jobs.inputs import JobInputs, assemble
 from orbfuse_fusion.jobs.settings import Settings
 from orbfuse_fusion.measurements.sensors import Sensor
+from orbfuse_server.fusion import starts
 from orbfuse_server.fusion.tasks import ObjectData, Part
 from orbfuse_server.intake.parts import restored
 
@@ -27,7 +28,13 @@ def job_inputs(
 ) -> JobInputs:
     """Return the inputs of some objects."""
     warnings: list[Problem] = []
-    priors = [found for data in group if (found := _usable_prior(data, environment, warnings))]
+    chosen = (
+        starts.as_message(data.start, data.identity.id, environment.earth)
+        if data.start
+        else _usable_prior(data, environment, warnings)
+        for data in group
+    )
+    priors = [message for message in chosen if message]
     inputs = assemble(
         tracking=[stored_track(part, data.identity.id) for data in group for part in data.tracks],
         priors=priors,
@@ -39,12 +46,25 @@ def job_inputs(
         environment=environment,
         warnings=warnings,
     )
-    identities = {data.identity.id: data.identity for data in group}
-    named = {
-        name: replace(prior, identity=identities[name])
-        for name, prior in inputs.campaign.priors.items()
-    }
+    named = dict(inputs.campaign.priors)
+    for data in group:
+        if (name := data.identity.id) in named:
+            prior = replace(named[name], identity=data.identity)
+            named[name] = starts.widened(prior, data.start) if data.start else prior
     return replace(inputs, campaign=replace(inputs.campaign, priors=named))
+
+
+def other_catalogue(
+    group: Sequence[ObjectData], environment: Environment
+) -> tuple[Catalogue, set[str]]:
+    """Return some objects' other orbits, and the names of the messages that are only plans."""
+    given = [
+        stored_orbit(part, data.identity.id)
+        for data in group
+        for part in (*data.others, *data.foreseen)
+    ]
+    foreseen = {f"messages/{part.message}" for data in group for part in data.foreseen}
+    return Catalogue(given, object_tables(group), environment.earth), foreseen
 
 
 def prior_of(data: ObjectData, environment: Environment, warnings: list[Problem]) -> Prior:
@@ -58,9 +78,10 @@ def prior_of(data: ObjectData, environment: Environment, warnings: list[Problem]
     return replace(prior, identity=data.identity)
 
 
-def message_numbers(sources: str) -> list[int]:
-    """Return the messages that a prior's ``source`` names."""
-    return [int(name.rpartition("/")[2]) for name in sources.split(", ")]
+def message_numbers(sources: Iterable[str]) -> list[int]:
+    """Return the messages that the sources of some orbits name."""
+    names = (name for source in sources for name in source.split(", "))
+    return [int(name.rpartition("/")[2]) for name in names if name != starts.SOURCE]
 
 
 def object_tables(group: Iterable[ObjectData]) -> dict[str, ObjectSettings]:

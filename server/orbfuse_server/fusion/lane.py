@@ -14,7 +14,7 @@ from orbfuse_ccsds.errors import OrbfuseError, Problem
 from orbfuse_fusion.execution.cluster import Cluster
 from orbfuse_fusion.execution.processes import ExecutorError, Processes
 from orbfuse_server.fusion import outcasts
-from orbfuse_server.fusion.gather import Holdings
+from orbfuse_server.fusion.holdings import Holdings
 from orbfuse_server.fusion.leases import AbandonedError, Claim, Leases
 from orbfuse_server.fusion.plans import Plan, plan_jobs, plan_trial
 from orbfuse_server.fusion.tasks import Outcome, Task

@@ -7,29 +7,50 @@ queued a job of its own, so a plan need only avoid putting an older orbit over a
 import hashlib
 import json
 from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from heapq import nlargest
 from typing import Any
 
-from sqlalchemy import Connection, Row, bindparam, insert, select, update
+from sqlalchemy import Connection, Row, bindparam, func, insert, select, update
 
 from orbfuse_ccsds import Problem
+from orbfuse_fusion.earth.time import DAY_NS
 from orbfuse_fusion.estimation.fit.grouping import choose_group
 from orbfuse_fusion.estimation.problem.calibration import Calibration
+from orbfuse_fusion.measurements.sensors import own_id
 from orbfuse_server.fusion import gather, outcasts
-from orbfuse_server.fusion.calibrations import NONE, latest_version, moved_sensors
+from orbfuse_server.fusion.arcs import Rows
+from orbfuse_server.fusion.calibrations import (
+    NONE,
+    contradicted_sensors,
+    latest_version,
+    moved_sensors,
+)
+from orbfuse_server.fusion.epoch_states import start_of, store_state
 from orbfuse_server.fusion.evidence import publish_evidence
-from orbfuse_server.fusion.gather import Holdings
+from orbfuse_server.fusion.holdings import Holdings, in_window, untracked
 from orbfuse_server.fusion.publishing import publish_assessments, publish_orbit
 from orbfuse_server.fusion.scores import publish_scores, with_predictions
-from orbfuse_server.fusion.tasks import ObjectData, Outcome, Product, Task
+from orbfuse_server.fusion.tasks import Outcome, Product, Task
 from orbfuse_server.service.hub import Hub
 from orbfuse_server.store import queue, schema
-from orbfuse_server.store.database import clock_us, counter, in_batches
-from orbfuse_server.store.schema import calibrations, coverage, objects
+from orbfuse_server.store.database import clock_us, in_batches
+from orbfuse_server.store.schema import calibrations, coverage, objects, tracks
 
 # Of the objects outside the group, each sensor's most recent ones enter its assessment.
 _ASSESSED_OBJECTS = 100
+_RERUN_SIGMAS = 0.05
+# A sensor's present is the latest time at which it saw so many objects, lest a stray date set it.
+_RECENT_OBJECTS = 3
+_LAST_SEEN = select(func.max(tracks.c.stop_tai_ns)).where(
+    tracks.c.object == coverage.c.object, tracks.c.sensor == coverage.c.sensor
+)
+_SEEN = select(
+    *objects.c["code", "reference"],
+    *coverage.c["sensor", "measurement_count"],
+    _LAST_SEEN.scalar_subquery().label("last"),
+).join_from(coverage, objects)
 _OBJECT = select(objects).where(objects.c.id == bindparam("object"))
 
 
@@ -41,6 +62,7 @@ class Plan:
         task: None if there is nothing to compute.
         version: The current calibration.
         flagged: The sensors that the group was chosen for.
+        lead_ins: By object, the tracks of each step that leads up to its window.
     """
 
     hub: Hub
@@ -49,6 +71,7 @@ class Plan:
     task: Task | None
     version: int
     flagged: frozenset[str] = frozenset()
+    lead_ins: Mapping[int, Sequence[Rows]] = field(default_factory=dict)
 
     def problem(self, outcome: Outcome) -> Problem | None:
         """Return why the job failed, if no object of it came through."""
@@ -69,7 +92,9 @@ def plan_jobs(connection: Connection, hub: Hub, jobs: Sequence[Row[Any]]) -> lis
     if len(jobs) == 1:
         return [_plan_job(connection, hub, jobs[0])]
     rows = connection.execute(queue.UNTRACKED, {"objects": [job.object for job in jobs]}).all()
-    loaded = {pair[0].row.id: pair for pair in gather.untracked(connection, rows, hub.settings)}
+    group = untracked(connection, rows, hub.settings)
+    pairs = zip(group, gather.load(connection, group, hub.settings), strict=True)
+    loaded = {pair[0].row.id: pair for pair in pairs}
     version, settings = latest_version(connection), hub.settings.model_copy(update={"objects": {}})
     plans = []
     for job in jobs:
@@ -97,7 +122,7 @@ def _plan_job(connection: Connection, hub: Hub, job: Row[Any]) -> Plan:
     row = connection.execute(_OBJECT, {"object": job.object}).first()
     if row is None or _is_jointly_fused(row, row.revision):
         return Plan(hub=hub, job=job, group=(), task=None, version=version)
-    return _plan(connection, hub, job, [gather.holdings_of(connection, row)], version)
+    return _plan(connection, hub, job, [in_window(connection, row, hub.settings)], version)
 
 
 def plan_trial(connection: Connection, plan: Plan, group: Sequence[Holdings]) -> Task | None:
@@ -112,17 +137,23 @@ def _is_jointly_fused(row: Row[Any], revision: int) -> bool:
 def _group(connection: Connection, hub: Hub, flagged: frozenset[str]) -> list[Holdings]:
     counts: defaultdict[str, dict[str, int]] = defaultdict(dict)
     references, left_out = set(), outcasts.numbers(connection)
-    seen = select(*objects.c["code", "reference"], *coverage.c["sensor", "measurement_count"])
-    seen = seen.join_from(coverage, objects).where(objects.c.id.not_in(left_out))
-    for code, reference, sensor, count in connection.execute(seen):
-        counts[code][sensor] = count
-        if reference:
-            references.add(code)
+    seen = connection.execute(_SEEN.where(objects.c.id.not_in(left_out))).all()
+    latest: defaultdict[str, list[int]] = defaultdict(list)
+    for pair in seen:
+        latest[pair.sensor].append(pair.last or 0)
+    # An object that a sensor has not seen for long says nothing of it now.
+    reach_ns = hub.settings.service.window_days * DAY_NS
+    since = {name: min(nlargest(_RECENT_OBJECTS, own)) - reach_ns for name, own in latest.items()}
+    for pair in (pair for pair in seen if (pair.last or 0) >= since[pair.sensor]):
+        counts[pair.code][pair.sensor] = pair.measurement_count
+        if pair.reference:
+            references.add(pair.code)
     # Their places stay empty, in case it was the group's size that broke the run.
     size = hub.settings.filter.group_size
     chosen = choose_group(counts, references, size - min(len(left_out), size // 2), flagged)
     members = select(objects).where(objects.c.code.in_(chosen)).order_by(objects.c.sort_key)
-    return [gather.holdings_of(connection, row) for row in connection.execute(members).all()]
+    group = [in_window(connection, row, hub.settings) for row in connection.execute(members).all()]
+    return [holdings for holdings in group if holdings.tracks]
 
 
 def _plan(
@@ -139,20 +170,23 @@ def _plan(
     joint = job.object == queue.CALIBRATION
     cells = gather.sensor_cells(connection)
     calibration = None if joint else hub.calibrations.get(connection, version)
+    loaded, lead_ins = [], {}
+    for holdings, data in zip(group, gather.load(connection, group, hub.settings), strict=True):
+        start, steps = start_of(connection, holdings, hub.settings)
+        lead_in = [gather.track_parts(connection, [track.id for track in step]) for step in steps]
+        data, lead_ins[holdings.row.id] = replace(data, start=start, lead_in=lead_in), steps
+        loaded.append(
+            gather.with_recent(connection, data, holdings, hub.settings.service.refine_days)
+        )
     task = Task(
-        objects=[_object_data(connection, hub, holdings) for holdings in group],
+        objects=loaded,
         sensors=list(cells.values()),
         settings=hub.settings.model_copy(update={"objects": {}}),
         environment=hub.environment,
         calibration=calibration,
         others=_other_residuals(connection, group) if joint else {},
     )
-    return replace(plan, task=with_predictions(connection, hub, task, group))
-
-
-def _object_data(connection: Connection, hub: Hub, holdings: Holdings) -> ObjectData:
-    data = gather.load(connection, holdings, hub.settings)
-    return gather.with_recent(connection, data, holdings, hub.settings.service.refine_days)
+    return replace(plan, task=with_predictions(connection, hub, task, group), lead_ins=lead_ins)
 
 
 def _other_residuals(connection: Connection, group: Sequence[Holdings]) -> dict[str, bytes]:
@@ -179,6 +213,20 @@ def _current(connection: Connection, holdings: Holdings) -> Row[Any]:
     return connection.execute(_OBJECT, {"object": holdings.row.id}).one()
 
 
+def _publish_orbit(
+    connection: Connection,
+    plan: Plan,
+    row: Row[Any],
+    used: Holdings,
+    product: Product,
+    version: int,
+) -> None:
+    steps = [*plan.lead_ins.get(row.id, ()), used.tracks]
+    for held, state in zip(steps, product.epoch_states, strict=False):
+        store_state(connection, row.id, held, state)
+    publish_orbit(connection, plan.hub, row, used, product, version)
+
+
 def _publish_object(connection: Connection, plan: Plan, outcome: Outcome) -> None:
     hub, holdings = plan.hub, plan.group[0]
     row = _current(connection, holdings)
@@ -187,15 +235,16 @@ def _publish_object(connection: Connection, plan: Plan, outcome: Outcome) -> Non
     product = outcome.products.get(holdings.row.code, Product(status="withdrawn"))
     if holdings.tracks and outcasts.is_one(connection, row):
         product = replace(product, warnings=[outcasts.WARNING, *product.warnings])
-    publish_orbit(connection, hub, row, holdings, product, plan.version)
+    _publish_orbit(connection, plan, row, holdings, product, plan.version)
     if row.in_group or not (holdings.tracks or row.calibration):
         return
-    # Its residuals bear on the sensors' trust. Nobody who waits already is held up for that.
-    queue.enqueue_calibration(connection, counter(connection, "change"))
     used, latest = (
         hub.calibrations.get(connection, v) for v in (plan.version, latest_version(connection))
     )
-    if moved_sensors(latest, used, hub.settings.service.rerun_sigmas) & holdings.sensors:
+    # Its residuals bear on the sensors' trust. Nobody who waits already is held up for that.
+    is_new = not holdings.sensors <= {own_id(noise.sensor) for noise in latest.noises}
+    queue.enqueue_assessment(connection, at_once=is_new)
+    if _outdated_sensors(connection, hub, latest, used) & holdings.sensors:
         queue.enqueue(connection, [row.id], queue.BACKGROUND, plan.job.change)
 
 
@@ -203,6 +252,7 @@ def _publish_calibration(connection: Connection, plan: Plan, outcome: Outcome) -
     members = [(holdings.row.id, holdings.row.revision) for holdings in plan.group]
     digest = hashlib.sha256(json.dumps(members).encode()).hexdigest()
     version = plan.version
+    queue.note_calibration(connection)
     if digest != connection.scalar(
         select(calibrations.c.digest).where(calibrations.c.id == version)
     ):
@@ -238,18 +288,28 @@ def _publish_members(connection: Connection, plan: Plan, outcome: Outcome, versi
         row = _current(connection, holdings)
         if row.fused_revision <= holdings.row.revision:
             product = outcome.products[holdings.row.code]
-            publish_orbit(connection, plan.hub, row, holdings, product, version)
+            _publish_orbit(connection, plan, row, holdings, product, version)
 
 
 def _rerun_outdated(connection: Connection, plan: Plan, calibration: Calibration) -> None:
     """Queue the objects that were fused under biases that have since moved."""
-    share = plan.hub.settings.service.rerun_sigmas
     fused = (
         select(objects.c.id).join(coverage).where(~objects.c.in_group, objects.c.fused_revision > 0)
     )
     versions = fused.with_only_columns(objects.c.calibration).distinct()
     for version in connection.scalars(versions).all():
-        moved = moved_sensors(calibration, plan.hub.calibrations.get(connection, version), share)
+        older = plan.hub.calibrations.get(connection, version)
+        moved = _outdated_sensors(connection, plan.hub, calibration, older)
         outdated = fused.where(objects.c.calibration == version, coverage.c.sensor.in_(moved))
         numbers = connection.scalars(outdated.distinct()).all()
         queue.enqueue(connection, numbers, queue.BACKGROUND, plan.job.change)
+
+
+def _outdated_sensors(
+    connection: Connection, hub: Hub, newer: Calibration, older: Calibration
+) -> set[str]:
+    """Return the sensors whose objects are to be fused again under a newer calibration."""
+    share = hub.settings.service.rerun_sigmas
+    if share is None and queue.is_large(connection):
+        return set(map(own_id, contradicted_sensors(newer, older)))
+    return set(map(own_id, moved_sensors(newer, older, share or _RERUN_SIGMAS)))

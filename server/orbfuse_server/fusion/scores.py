@@ -7,22 +7,20 @@ tracking ended before the pass began, and which had none of the pass's messages.
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from operator import attrgetter
 from typing import Any
 
 from sqlalchemy import Connection, Row, bindparam, insert, select
 
 from orbfuse_fusion.earth.time import parse_utc
 from orbfuse_server.fusion import blobs, gather
+from orbfuse_server.fusion.arcs import passes_of
 from orbfuse_server.fusion.calibrations import latest_version
-from orbfuse_server.fusion.gather import Holdings
+from orbfuse_server.fusion.holdings import Holdings
 from orbfuse_server.fusion.tasks import Json, ObjectData, Pass, Prediction, Task
 from orbfuse_server.service.hub import Hub
 from orbfuse_server.store.database import clock_us, in_batches
 from orbfuse_server.store.schema import ephemerides, orbits, scores
 
-# A sensor that never lets go of an object makes a pass in each such time.
-_LONGEST_PASS_NS = 3600 * 10**9
 _VERSIONS = (
     select(*orbits.c["id", "epoch", "messages", "position_sigma_m"])
     .where(orbits.c.object == bindparam("object"))
@@ -50,7 +48,7 @@ def _due(
     kept = _VERSIONS.limit(hub.settings.service.ephemeris_versions)
     versions = connection.execute(kept, {"object": holdings.row.id}).all()
     fused = {message for version in versions for message in version.messages}
-    passes = _passes(holdings.tracks, round(hub.settings.tracking.track_gap_s * 1e9))
+    passes = passes_of(holdings.tracks, round(hub.settings.tracking.track_gap_s * 1e9))
     passes = [own for own in passes if fused.isdisjoint(track.message for track in own)]
     done = _scored(connection, [track.id for own in passes for track in own])
     epochs = [parse_utc(version.epoch) if version.epoch else -(2**62) for version in versions]
@@ -84,25 +82,6 @@ def publish_scores(connection: Connection, rows: Sequence[Json]) -> None:
     if new := sorted((row for row in rows if row["track"] not in done), key=lambda r: r["age_s"]):
         now_us = clock_us(connection)
         connection.execute(insert(scores), [row | {"create_us": now_us} for row in new])
-
-
-def _passes(tracks: Sequence[Row[Any]], gap_ns: int) -> list[list[Row[Any]]]:
-    """Group stored tracks, since one pass may come in many segments, files or batches."""
-    found: list[list[Row[Any]]] = []
-    stop = 0
-    for track in sorted(tracks, key=attrgetter("sensor", "start_tai_ns", "id")):
-        first = found[-1][0] if found else None
-        if (
-            first is None
-            or first.sensor != track.sensor
-            or track.start_tai_ns > stop + gap_ns
-            or track.start_tai_ns > max(stop, first.start_tai_ns + _LONGEST_PASS_NS)
-        ):
-            found.append([])
-            stop = track.stop_tai_ns
-        found[-1].append(track)
-        stop = max(stop, track.stop_tai_ns)
-    return found
 
 
 def _described(tracks: Sequence[Row[Any]]) -> Pass:

@@ -36,6 +36,10 @@ class ObjectData:
 
     Attributes:
         priors: The best first; the first that is usable is taken.
+        start: The epoch state to start from instead; see `epoch_states`.
+        lead_in: Tracks before the window that lead from the start to it, a step at a time.
+        others: The priors that may start a new arc, be later than the tracks, or hold a plan.
+        foreseen: Those of the future, which may hold a plan.
         recent: Its latest tracks and the TLE nearest to them, if it has one, for ``refine``.
         history: Its latest priors, the newest first, for a re-entry.
         brightness: Its latest tracks that hold magnitudes or cross-sections.
@@ -46,6 +50,10 @@ class ObjectData:
     tracks: Sequence[Part] = ()
     priors: Sequence[Part] = ()
     references: Sequence[Part] = ()
+    start: Json | None = None
+    lead_in: Sequence[Sequence[Part]] = ()
+    others: Sequence[Part] = ()
+    foreseen: Sequence[Part] = ()
     recent: "ObjectData | None" = None
     history: Sequence[Part] = ()
     brightness: Sequence[Part] = ()
@@ -102,7 +110,8 @@ class Product:
     """A version of an orbit, ready to be stored.
 
     Attributes:
-        prior_messages: The numbers of the messages that gave its prior.
+        prior_messages: The numbers of the messages whose orbits it rests on.
+        epoch_states: One for each step of the lead-in, or None; and then its own, if it has one.
         problem: Why the fit failed, in which case this is the prior.
     """
 
@@ -117,6 +126,7 @@ class Product:
     ephemeris: bytes | None = None
     residuals: bytes | None = None
     prior_messages: Sequence[int] = ()
+    epoch_states: Sequence[Json | None] = ()
     problem: Problem | None = None
     reentry: Json | None = None
     rdm: str | None = None

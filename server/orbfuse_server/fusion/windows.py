@@ -15,23 +15,43 @@ from orbfuse_fusion.estimation.grid import evaluation_times, output_grid
 from orbfuse_fusion.estimation.problem.settings import FilterSettings
 from orbfuse_fusion.estimation.results import OrbitEstimate
 from orbfuse_fusion.exchange.orbit_messages import as_ephemeris
+from orbfuse_fusion.jobs.service_settings import ServiceSettings
 
 _MOST_DAYS_BEYOND = 60
+_NODES_BEFORE = 8
 _NO_PREDICTION = FilterSettings(prediction_hours=0)
 
 
 def tabulated(
-    trajectory: Trajectory, body: Body, epoch_tai_ns: int, settings: FilterSettings
+    trajectory: Trajectory,
+    body: Body,
+    epoch_tai_ns: int,
+    settings: FilterSettings,
+    first_tai_ns: int | None = None,
 ) -> OrbitEstimate:
-    """Return an orbit that has no covariance, from its epoch over the prediction."""
+    """Return an orbit that has no covariance, from its epoch, or earlier, over the prediction."""
     state = trajectory.states(np.array([epoch_tai_ns]))[0]
-    tai_ns, epoch_index = output_grid(epoch_tai_ns, epoch_tai_ns, state, settings, body.manoeuvres)
+    first = epoch_tai_ns if first_tai_ns is None else first_tai_ns
+    tai_ns, epoch_index = output_grid(first, epoch_tai_ns, state, settings, body.manoeuvres)
     return OrbitEstimate(
         tai_ns=tai_ns,
         states=trajectory.states(evaluation_times(tai_ns)),
         covariances=np.full((len(tai_ns), 6, 6), np.nan),
         epoch_index=epoch_index,
         body=body,
+    )
+
+
+def recent(orbit: OrbitEstimate, settings: ServiceSettings) -> OrbitEstimate:
+    """Return as much of an orbit as is stored."""
+    first_tai_ns = orbit.tai_ns[orbit.epoch_index] - round(settings.smoothing_days * DAY_NS)
+    first = max(int(np.searchsorted(orbit.tai_ns, first_tai_ns)) - _NODES_BEFORE, 0)
+    return replace(
+        orbit,
+        tai_ns=orbit.tai_ns[first:],
+        states=orbit.states[first:],
+        covariances=orbit.covariances[first:],
+        epoch_index=orbit.epoch_index - first,
     )
 
 

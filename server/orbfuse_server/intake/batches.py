@@ -24,6 +24,7 @@ from orbfuse_fusion.earth.constants import SPEED_OF_LIGHT_M_S
 from orbfuse_fusion.earth.earth import Earth
 from orbfuse_fusion.exchange.directions import angles_of
 from orbfuse_fusion.exchange.epochs import utc_epochs
+from orbfuse_fusion.measurements.sensors import own_id
 from orbfuse_fusion.measurements.table import Measurements, Observable, SignalPath, TimeTag
 from orbfuse_server.intake.origins import note, noted
 from orbfuse_server.service.conventions import checked_text, word
@@ -118,13 +119,15 @@ def to_batches(table: Measurements, earth: Earth) -> Iterator[api.MeasurementBat
         part = table.take((kinds == kind).all(axis=1))
         sensor, path, transmitter, tag = kind.tolist()
         batch = api.MeasurementBatch(
-            sensor_id=table.sensors[sensor].id,
+            sensor_id=own_id(table.sensors[sensor].id),
             object_id=table.object_ids[part.object[0]],
             time_scale=api.TIME_SCALE_UTC,
             tagged_at_transmission=tag == TimeTag.TRANSMIT,
         )
         if path != SignalPath.DOWNLINK:
-            batch.transmitter_id = table.sensors[sensor if transmitter < 0 else transmitter].id
+            batch.transmitter_id = own_id(
+                table.sensors[sensor if transmitter < 0 else transmitter].id
+            )
         rows = zip(
             utc_epochs(part.tai_ns).texts(),
             part.observable.tolist(),

@@ -283,7 +283,7 @@ def _normalised(
 ) -> tuple[Measurements, tuple[Problem, ...]]:
     """Return some tracks of one object as a table."""
     found = connection.execute(select(objects).where(objects.c.id == rows[0].object)).one()
-    data = gather.load(connection, gather.holdings_of(connection, found, rows), hub.settings)
+    data = gather.load_tracks(connection, found, rows, hub.settings)
     sites = [sensor_from_row(cells) for cells in gather.sensor_cells(connection).values()]
     inputs = job_inputs([data], sites, hub.settings, hub.environment)
     table = inputs.campaign.measurements

@@ -27,6 +27,7 @@ from orbfuse_server.service.access import (
     denied,
     operation,
 )
+from orbfuse_server.service.arcs import unused_parts
 from orbfuse_server.service.conventions import MAX_PROBLEMS, timestamp
 from orbfuse_server.service.view import View
 from orbfuse_server.store.schema import contents, messages, priors, tracks
@@ -179,6 +180,10 @@ def _outcome(
         waiting_reasons=conventions.problems(list(reasons.values())[:MAX_PROBLEMS]),
         held_orbit_count=sum(doubt.held for doubt in doubts),
     )
+    if unused := unused_parts(connection, row, call.hub.settings):
+        response.unused_reasons.extend(
+            View(connection, call.caller).problems(unused)[:MAX_PROBLEMS]
+        )
     if distinct:
         told = View(connection, call.caller).problems(distinct.values())
         response.orbit_warnings.extend(told[:MAX_PROBLEMS])

@@ -27,6 +27,7 @@ from orbfuse_server.store.schema import (
     objects,
     orbits,
     priors,
+    restarts,
     tracks,
 )
 
@@ -123,7 +124,7 @@ def delete_object(call: Call, request: api.DeleteObjectRequest) -> Empty:
                 f"Messages, links or the settings speak of {row.code}",
                 "Withdraw its messages instead, which takes it out of the catalogue",
             )
-        for table in (object_names, jobs):
+        for table in (object_names, jobs, restarts):
             connection.execute(delete(table).where(table.c.object == row.id))
         connection.execute(delete(objects).where(objects.c.id == row.id))
         audit(connection, call.caller, "delete_object", f"objects/{row.code}")

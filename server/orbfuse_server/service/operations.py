@@ -8,6 +8,7 @@ from orbfuse_server.service.access import OPERATIONS, Call
 
 _MODULES = (
     "admin",
+    "arcs",
     "decisions",
     "jobs",
     "links",

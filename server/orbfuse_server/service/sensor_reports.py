@@ -13,7 +13,7 @@ from orbfuse_api.v1 import sensors_pb2 as api
 from orbfuse_fusion.earth.time import SECOND_NS, parse_utc
 from orbfuse_fusion.estimation.results import Residuals
 from orbfuse_fusion.exchange.markings import highest
-from orbfuse_fusion.exchange.sensors_file import sensor_from_row
+from orbfuse_fusion.exchange.sensors_file import EARLIER, sensor_from_row
 from orbfuse_fusion.measurements.sensors import BiasKind
 from orbfuse_fusion.report.sensor_page import render
 from orbfuse_fusion.report.sensor_record import SensorRecord
@@ -83,7 +83,7 @@ def list_residual_series(call: Call, object_id: str) -> list[Series]:
 def _row(sensor: api.Sensor, cells: dict[str, str]) -> dict[str, str]:
     """Return a sensor's cells under the names that the caller knows."""
     names = {"id": sensor.id, "transmitter": sensor.columns.get("transmitter", "")}
-    return {name: text for name, text in (cells | names).items() if text}
+    return {name: text for name, text in (cells | names).items() if text and name != EARLIER}
 
 
 def _with_tracks(

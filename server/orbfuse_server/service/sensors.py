@@ -14,9 +14,9 @@ from sqlalchemy import Connection, Row, delete, func, select, update
 from orbfuse_api.v1 import sensors_pb2 as api
 from orbfuse_ccsds import OrbfuseError, Problem
 from orbfuse_fusion.earth.time import DAY_NS, format_utc, parse_utc
-from orbfuse_fusion.exchange.sensors_file import COLUMNS, read_rows
+from orbfuse_fusion.exchange.sensors_file import COLUMNS, as_one_row, periods_of, read_rows
 from orbfuse_server.errors import Code, RefusalError
-from orbfuse_server.intake import affiliation, registry
+from orbfuse_server.intake import affiliation, periods, registry
 from orbfuse_server.intake.sites import Sites, centres, distance_m, qualified
 from orbfuse_server.service import conventions
 from orbfuse_server.service.access import (
@@ -47,9 +47,14 @@ def import_sensors(call: Call, request: api.ImportSensorsRequest) -> api.ImportS
     centre = centre_meant(call.caller, request.centre or None)
     choices = {"shared": request.shared} if request.HasField("shared") else {}
     with call.hub.store.write() as connection:
-        ids = [_put(connection, call.caller, cells, centre, choices) for cells in rows]
-        saved = _saved(connection, call.caller, ids)
-    noted = conventions.problems(map(asdict, warnings))
+        doubts: list[Problem] = []
+        ids = [_put(connection, call.caller, cells, centre, choices, doubts) for cells in rows]
+        saved, noted = (
+            _saved(connection, call.caller, ids),
+            conventions.problems(map(asdict, warnings)),
+        )
+        if not request.correction:
+            noted += View(connection, call.caller).problems(map(asdict, doubts))
     return api.ImportSensorsResponse(sensors=saved, warnings=noted)
 
 
@@ -62,7 +67,7 @@ def create_sensor(call: Call, request: api.CreateSensorRequest) -> api.Sensor:
     with call.hub.store.write() as connection:
         if _replaced(connection, call.caller, cells, centre):
             raise _taken(cells["id"])
-        made = _put(connection, call.caller, cells, centre, {"shared": wanted.shared})
+        made = _put(connection, call.caller, cells, centre, {"shared": wanted.shared}, [])
         return _saved(connection, call.caller, [made])[0]
 
 
@@ -106,8 +111,9 @@ def update_sensor(call: Call, request: api.UpdateSensorRequest) -> api.Sensor:
         wanted = describe_site(row)
         request.update_mask.MergeMessage(request.sensor, wanted, replace_repeated_field=True)
         centre = centre_meant(call.caller, wanted.centre) if "centre" in fields else None
-        cells = checked_cells(row.name, wanted)
-        _change(connection, call.caller, row, centre, {"cells": cells, "shared": wanted.shared})
+        wanted.ClearField("earlier")
+        columns = periods.joined(row, checked_cells(row.name, wanted))
+        _change(connection, call.caller, row, centre, columns | {"shared": wanted.shared})
         return _saved(connection, call.caller, [row.id])[0]
 
 
@@ -150,11 +156,14 @@ def _put(
     cells: Mapping[str, str],
     centre: str | None,
     choices: Mapping[str, Any],
+    doubts: list[Problem],
 ) -> str:
     """Store one row of a sensors file, and return its sensor's id."""
     conventions.checked_text(cells["id"], "sensor's id")
     if row := _replaced(connection, caller, cells, centre):
-        _change(connection, caller, row, centre, {"cells": cells, **choices})
+        columns = periods.joined(row, cells)
+        doubts += filter(None, [periods.reinterpretation(connection, row, columns["cells"])])
+        _change(connection, caller, row, centre, {**columns, **choices})
         return str(row.id)
     row = registry.add_sensor(connection, cells, centre=centre or "", **choices)
     audit(connection, caller, "create_sensor", _resource(row))
@@ -236,11 +245,16 @@ def checked_cells(sensor_id: str, sensor: api.Sensor) -> dict[str, str]:
     text = io.StringIO()
     csv.writer(text).writerows([cells.keys(), cells.values()])
     try:
-        return read_rows(text.getvalue().encode(), "", [])[0] | {"id": sensor_id}
+        latest = read_rows(text.getvalue().encode(), "", [])[0] | {"id": sensor_id}
     except OrbfuseError as error:
         raise OrbfuseError(
             error.problem.reason, error.problem.cause, error.problem.remedy
         ) from None
+    rows = [*(periods_of(checked_cells(sensor_id, one))[-1] for one in sensor.earlier), latest]
+    if len({cells.get("valid_from") for cells in rows}) < len(rows):
+        cause = f"Two rows of the sensor {sensor_id} hold from the same time"
+        raise OrbfuseError("SENSOR_REPEATED", cause, "Give each later row a valid_from of its own")
+    return as_one_row(rows)
 
 
 def find_sensor(connection: Connection, view: View, label: str) -> Row[Any]:
@@ -265,15 +279,17 @@ def _owned(connection: Connection, caller: Caller, name: str) -> Row[Any]:
 
 def describe_site(row: Row[Any]) -> api.Sensor:
     """Return a sensor as its owner has declared it."""
-    return api.Sensor(
-        id=row.name,
-        latitude_deg=float(row.cells["latitude_deg"]),
-        longitude_deg=float(row.cells["longitude_deg"]),
-        height_m=float(row.cells["height_m"]),
-        columns={name: text for name, text in row.cells.items() if name not in ("id", *_SITE)},
-        centre=row.centre,
-        shared=row.shared,
+    *earlier, sensor = (
+        api.Sensor(
+            latitude_deg=float(cells["latitude_deg"]),
+            longitude_deg=float(cells["longitude_deg"]),
+            height_m=float(cells["height_m"]),
+            columns={name: text for name, text in cells.items() if name not in ("id", *_SITE)},
+        )
+        for cells in periods_of(row.cells)
     )
+    sensor.MergeFrom(api.Sensor(id=row.name, centre=row.centre, shared=row.shared, earlier=earlier))
+    return sensor
 
 
 def described(connection: Connection, view: View, rows: Sequence[Row[Any]]) -> list[api.Sensor]:

@@ -13,6 +13,7 @@ from sqlalchemy import (
     Row,
     bindparam,
     exists,
+    func,
     insert,
     select,
     update,
@@ -26,6 +27,8 @@ CALIBRATION = 0  # Stands for the calibration where a job names an object.
 PENDING = ("queued", "running")
 LEASE_US = 30_000_000
 _BATCH = 50
+# With more tracked objects than this, those outside the group start a calibration only in a body.
+_LARGE_CATALOGUE, _OBJECTS_A_CALIBRATION = 100, 50
 
 # Priorities. The calibration may come first because it rests between runs.
 _CALIBRATING, FRESH, BACKGROUND = range(3)
@@ -33,6 +36,9 @@ _CALIBRATING, FRESH, BACKGROUND = range(3)
 # Building a statement costs more than running it, and these run for every message and job.
 _OBJECTS: BindParameter[list[int]] = bindparam("objects", expanding=True)
 _REVISE = update(objects).where(objects.c.id.in_(_OBJECTS)).values(revision=objects.c.revision + 1)
+_ANY_CALIBRATES = select(
+    exists().where(objects.c.id.in_(_OBJECTS), objects.c.in_group | objects.c.reference)
+)
 _QUEUED = select(jobs).where(jobs.c.state == "queued", jobs.c.object.in_(_OBJECTS))
 _SET_JOB = update(jobs).where(jobs.c.id == bindparam("job"))
 _JOBS: BindParameter[list[int]] = bindparam("jobs", expanding=True)
@@ -74,6 +80,7 @@ _OBJECTS_PENDING = select(
         jobs.c.state.in_(PENDING),
         jobs.c.object != CALIBRATION,
         jobs.c.change <= bindparam("awaited"),
+        ~exists().where(objects.c.id == jobs.c.object, objects.c.in_group),
     )
 )
 
@@ -87,13 +94,36 @@ def inputs_changed(connection: Connection, numbers: Iterable[int], priority: int
     set_counter(connection, "change", change)
     for batch in in_batches(changed):
         connection.execute(_REVISE, {"objects": batch})
-    enqueue_calibration(connection, change)
+    is_few = len(changed) < _OBJECTS_A_CALIBRATION and is_large(connection)
+    if not is_few or connection.scalar(_ANY_CALIBRATES, {"objects": changed}):
+        enqueue_calibration(connection, change)
     enqueue(connection, changed, priority, change)
 
 
 def enqueue_calibration(connection: Connection, change: int) -> None:
     """Queue the calibration, to run when it has rested."""
     enqueue(connection, [CALIBRATION], _CALIBRATING, change)
+
+
+def enqueue_assessment(connection: Connection, *, at_once: bool) -> None:
+    """Note new residuals from outside the group, and queue the calibration if there are enough."""
+    if not at_once and is_large(connection):
+        set_counter(connection, "unassessed", waiting := counter(connection, "unassessed") + 1)
+        if waiting < _OBJECTS_A_CALIBRATION:
+            return
+    enqueue_calibration(connection, counter(connection, "change"))
+
+
+def note_calibration(connection: Connection) -> None:
+    """Take stock after a calibration."""
+    tracked = connection.scalar(select(func.count(coverage.c.object.distinct())))
+    set_counter(connection, "tracked_objects", tracked or 0)
+    set_counter(connection, "unassessed", 0)
+
+
+def is_large(connection: Connection) -> bool:
+    """Say whether the catalogue is too large to be fused again for every small change."""
+    return counter(connection, "tracked_objects") > _LARGE_CATALOGUE
 
 
 def enqueue(connection: Connection, numbers: Iterable[int], priority: int, change: int) -> None:
@@ -143,7 +173,7 @@ def _rests(connection: Connection, calibration: Row[Any]) -> bool:
     if counter(connection, "calibration_due_us") <= clock_us(connection):
         return False
     awaited = counter(connection, "awaited_change")
-    # It assesses the objects' residuals, so it is hurried only once those are in.
+    # It assesses the other objects' residuals, so it is hurried only once those are in.
     return bool(
         calibration.change > awaited or connection.scalar(_OBJECTS_PENDING, {"awaited": awaited})
     )

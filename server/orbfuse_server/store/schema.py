@@ -131,6 +131,7 @@ sensors = Table(
     _needed("update_us", BigInteger),
     _blank("name"),  # What its centre calls it.
     _blank("name_key"),
+    Column("replaced", _Json),  # The cells that a row with no date has taken the place of.
     Column("same_as", _Text),  # The sensor that a link makes it.
     *_mirroring(),
     Index(None, "centre", "name_key", unique=True),
@@ -244,6 +245,7 @@ tracks = _numbered(
     _flag("offered"),  # To mirrors.
     *_mirroring(),
     Index(None, "object", "sensor", "stop_tai_ns"),
+    Index(None, "object", "stop_tai_ns"),
     Index(None, "object", "id"),
     Index(None, "sensor", "id"),
     Index(None, "sensor", "stop_tai_ns"),
@@ -299,14 +301,15 @@ priors = _numbered(
     _flag("held"),  # It is kept out of the fusion.
     _flag("contested", index=True),  # Its problem is a conflict that stands.
     Column("problem", _Json),
+    Index(None, "object", "reference", "start_tai_ns"),
 )
 PRIOR_STANDS = ~priors.c.withdrawn & ~priors.c.held
 
 restarts = _numbered(
     "restarts",
     _needed("object", BigInteger, index=True),
-    _needed("tai_ns", BigInteger),  # From when an operator has a new arc begin.
-    _needed("creator", _Text),
+    _needed("tai_ns", BigInteger),  # From when a new arc begins.
+    _needed("creator", _Text),  # Empty if the data showed it, which is only a record.
     _needed("create_us", BigInteger),
     Column("undo_us", BigInteger),
 )
@@ -364,6 +367,16 @@ trial_residuals = Table(  # Those of the sensors on probation, from the latest c
     metadata,
     Column("object", _Number, primary_key=True, autoincrement=False),
     _needed("content", LargeBinary),
+)
+
+epoch_states = Table(
+    "epoch_states",
+    metadata,
+    Column("object", BigInteger, primary_key=True),
+    Column("day", BigInteger, primary_key=True),
+    _needed("tai_ns", BigInteger),  # Of its last measurement.
+    _needed("tracks", _Json),  # The last that went into it.
+    Column("content", _Json),  # None if they led to no orbit.
 )
 
 earth_tables = Table(

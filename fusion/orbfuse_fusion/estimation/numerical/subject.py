@@ -90,7 +90,9 @@ def lay_out(
     reference = _thinned(reference, prior)
     times = np.union1d(geometry.tai_ns, reference.tai_ns)
     first, last = int(times[0]), int(times[-1])
-    grid, epoch = output_grid(first, last + 1, prior.state, options.filter, prior.body.manoeuvres)
+    grid, epoch = output_grid(
+        first, last + 1, prior.state, options.filter, prior.body.manoeuvres, prior.until_tai_ns
+    )
     span = int(grid[0]), int(grid[-1])
     start = min(span[0], first - SECOND_NS)
     source = source_state(prior, environment, start)

@@ -37,6 +37,7 @@ class FilterSettings(Section):
         promote_biases: Estimate a considered or ignored bias that shows in the residuals.
         detect_changes: Look for manoeuvres and for steps in biases, and recover from them.
         largest_manoeuvre_m_s: Tracks that only a larger burn would explain are left out.
+        later_orbits: Give an orbit that is later than the tracking, where it knows better.
         prediction_hours: How far an ephemeris reaches past the tracking.
         output_step_s: The spacing of an ephemeris. By default it suits the orbit.
     """
@@ -53,6 +54,7 @@ class FilterSettings(Section):
     promote_biases: bool = True
     detect_changes: bool = True
     largest_manoeuvre_m_s: PositiveFloat = 30.0
+    later_orbits: bool = True
     prediction_hours: float = Field(default=24.0, ge=0.0, le=24.0 * 60)
     output_step_s: float | None = Field(default=None, ge=1.0)
 

@@ -65,6 +65,19 @@ def _add_arcs() -> None:
         sqlite_autoincrement=True,
     )
     op.create_index("ix_restarts_object", "restarts", ["object"])
+    op.create_table(
+        "epoch_states",
+        sa.Column("object", sa.BigInteger(), nullable=False),
+        sa.Column("day", sa.BigInteger(), nullable=False),
+        sa.Column("tai_ns", sa.BigInteger(), nullable=False),
+        sa.Column("tracks", _JSON, nullable=False),
+        sa.Column("content", _JSON, nullable=True),
+        sa.PrimaryKeyConstraint("object", "day", name="pk_epoch_states"),
+    )
+    op.create_index("ix_tracks_object_stop_tai_ns", "tracks", ["object", "stop_tai_ns"])
+    by_time = ["object", "reference", "start_tai_ns"]
+    op.create_index("ix_priors_object_reference_start_tai_ns", "priors", by_time)
+    op.add_column("sensors", sa.Column("replaced", _JSON))
 
 
 def _add_decisions() -> None:
