@@ -62,6 +62,7 @@ def biases(entry: Json) -> Iterator[tuple[BiasKind, Bias]]:
         if (daily := entry.get(f"{stem}_drift_{unit}_day")) is not None:
             daily_sigma = entry[f"{stem}_drift_sigma_{unit}_day"] or 0.0
             drift = units.with_sigma(daily * size, daily_sigma * size, quantity)
+            drift = drift if abs(daily) > 3 * daily_sigma else "none at 3σ"
         yield kind, Bias(name, text, mode, drift, abs(value), abs(value) / (sigma or 1e-30))
 
 
