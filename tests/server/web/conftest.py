@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import pytest
 
 from tests.server.support import under
-from tests.server.web.support import ROLES, SCRIPT, console, troubled_network, web_client
+from tests.server.web.support import ROLES, SCRIPT, chromium, console, troubled_network, web_client
 
 
 @pytest.fixture
@@ -11,6 +11,16 @@ def empty(tmp_path):
     """An open server with nothing in it."""
     with console(tmp_path / "data") as three:
         yield three
+
+
+@pytest.fixture(scope="session")
+def window(tmp_path_factory):
+    """A headless browser, with the folder of its ``downloads``."""
+    folder = tmp_path_factory.mktemp("browser")
+    with chromium(folder) as window:
+        window.implicitly_wait(60)
+        window.downloads = folder
+        yield window
 
 
 @pytest.fixture(scope="session")

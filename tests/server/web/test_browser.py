@@ -6,19 +6,12 @@ from selenium.webdriver.common.by import By
 
 import orbfuse_ccsds as ccsds
 from tests.server.support import eventually, range_tdm
-from tests.server.web.support import FORMULA, SCRIPT, chromium
+from tests.server.web.support import FORMULA, SCRIPT
 
 
-@pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    return tmp_path_factory.mktemp("browser")
-
-
-@pytest.fixture(scope="module")
-def window(folder):
-    with chromium(folder) as window:
-        window.implicitly_wait(60)
-        yield window
+@pytest.fixture
+def folder(window):
+    return window.downloads
 
 
 @pytest.fixture
