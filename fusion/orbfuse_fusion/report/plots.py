@@ -15,7 +15,6 @@ from orbfuse_fusion.arrays import Floats, Ints
 from orbfuse_fusion.earth.time import SECOND_NS, format_utc
 from orbfuse_fusion.report.canvas import (
     BLUE,
-    FAINT,
     GREEN,
     INK,
     ORANGE,
@@ -31,7 +30,7 @@ from orbfuse_fusion.report.units import OBSERVABLES, SPAN, Quantity, amount, uni
 
 COMPONENT_STYLES = ((BLUE, "o"), (ORANGE, "s"))
 _MOST_DOTS, _MOST_CROSSES = 400, 120
-_MOST_PARTED_PASSES = 60
+_MOST_PARTED_PASSES, _DIVIDER = 60, "#c4cad4"
 _MOST_VERTICES = 300
 
 
@@ -93,7 +92,7 @@ def _within(tai_ns: Ints) -> Floats:
 def _pass_axis(axes: Axes, starts_tai_ns: list[int]) -> None:
     count = len(starts_tai_ns)
     if 1 < count <= _MOST_PARTED_PASSES:
-        axes.vlines(range(1, count), *axes.get_ylim(), color=FAINT, lw=0.7, zorder=0.5)
+        axes.vlines(range(1, count), *axes.get_ylim(), color=_DIVIDER, lw=0.6, zorder=0.5)
     named = range(count // 8, count, math.ceil(count / 4))
     starts = (format_utc(starts_tai_ns[place], 0) for place in named)
     labels = [f"{date.fromisoformat(start[:10]):%d %b} {start[11:16]}" for start in starts]
@@ -143,7 +142,8 @@ def bias(
         axes.fill_between(
             x, y - band, y + band, step="post", color=BLUE, alpha=0.16, lw=0, label="±3σ"
         )
-        axes.plot(x[-1], y[-1], "o", color=BLUE, ms=4)
+        # The last value is the result, whose sigma also covers any doubt about its sensor.
+        axes.errorbar(x[-1], y[-1], band[-1], fmt="o", color=BLUE, ms=4, elinewidth=1, capsize=2)
         if truth is not None:
             axes.plot(x, truth[rows] / unit.size, "--", color=RED, lw=1.2, label="Truth")
         axes.set_ylim((low - margin) / unit.size, (high + margin) / unit.size)
