@@ -4,11 +4,13 @@ import csv
 import io
 import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
 
 from orbfuse_ccsds import write
+from orbfuse_fusion.arrays import Bools
 from orbfuse_fusion.dynamics.ephemeris import Ephemeris, EphemerisSegment
 from orbfuse_fusion.earth.time import format_utc
 from orbfuse_fusion.estimation.inputs import Campaign
@@ -34,15 +36,33 @@ def simulated_files(run: Simulation) -> Files:
     table, stems = campaign.measurements, file_stems(campaign.priors)
     yield "sensors.csv", format_sensors(table.sensors)
     yield "settings.toml", _settings(campaign)
+    hidden = unlabelled_rows(run)
+    nameless = replace(table, object_ids=("UNKNOWN",) * len(table.object_ids))
     for index, stem in enumerate(file_stems(sensor.id for sensor in table.sensors).values()):
-        if len(own := table.take(table.sensor == index)):
-            message = to_tdm(own, campaign.environment.earth, comments=comments)
-            yield f"tracking/{stem}.tdm", write(message).text
+        for folder, whole, rows in (("tracking", table, ~hidden), ("unlabelled", nameless, hidden)):
+            if len(own := whole.take(rows & (table.sensor == index))):
+                message = to_tdm(own, campaign.environment.earth, comments=comments)
+                yield f"{folder}/{stem}.tdm", write(message).text
     yield from _priors(campaign, stems, comments)
     yield from _references(run, stems, comments)
     yield from _true_orbits(run, stems, comments)
     yield "truth/biases.json", json.dumps(_true_biases(run), indent=2) + "\n"
-    yield "truth/outliers.csv", _outliers(run)
+    yield "truth/outliers.csv", _listed(run, run.truth.outliers)
+    if hidden.any():
+        yield "truth/unlabelled.csv", _listed(run, hidden)
+
+
+def unlabelled_rows(run: Simulation) -> Bools:
+    """Tell which measurements are written with no object's name."""
+    table = run.campaign.measurements
+    hidden = np.zeros(len(table), dtype=np.bool_)
+    for index, plan in enumerate(run.scenario.sensors):
+        if plan.unlabelled_tracks:
+            own = np.flatnonzero(table.sensor == index)
+            latest_first = table.track[own[np.argsort(-table.tai_ns[own], kind="stable")]]
+            tracks = [*dict.fromkeys(latest_first.tolist())][: plan.unlabelled_tracks]
+            hidden[own] = np.isin(table.track[own], tracks)
+    return hidden
 
 
 def describe(run: Simulation) -> Json:
@@ -154,7 +174,7 @@ def _true_biases(run: Simulation) -> Json:
     }
 
 
-def _outliers(run: Simulation) -> str:
+def _listed(run: Simulation, chosen: Bools) -> str:
     table = run.campaign.measurements
     rows = (
         [
@@ -163,7 +183,7 @@ def _outliers(run: Simulation) -> str:
             as_text_cell(table.sensors[table.sensor[row]].id),
             Observable(table.observable[row]).name.lower(),
         ]
-        for row in np.flatnonzero(run.truth.outliers)
+        for row in np.flatnonzero(chosen)
     )
     return _csv(["time_utc", "object", "sensor", "observable"], rows)
 

@@ -93,6 +93,7 @@ class SensorPlan(Site):
         foreign_track_share: The share of tracks that are of a neighbour, which is ahead or behind
             by about ``foreign_track_km``.
         outlier_share: The share of measurements that are off by about ``outlier_sigmas``.
+        unlabelled_tracks: So many of its last tracks are written with no object's name.
         objects: What it tracks; everything by default.
         track_s: The length of a track; by default the whole pass.
         revisit_s: From the start of one track to the next within a pass; by default there is one.
@@ -109,6 +110,7 @@ class SensorPlan(Site):
     foreign_track_km: float = Field(default=30.0, gt=0, le=500)
     outlier_share: float = Field(default=0.0, ge=0, le=1)
     outlier_sigmas: Positive = 30.0
+    unlabelled_tracks: int = Field(default=0, ge=0)
     angle_reduction: Literal["geometric", "stellar"] = "geometric"
     atmosphere_removed: bool = False
     wavelength_nm: float | None = Field(default=None, ge=300, le=2000)
