@@ -13,11 +13,10 @@ from skyfield.framelib import itrs
 from sqlalchemy import insert, select, update
 
 from orbfuse_api.plain import plain
-from orbfuse_ccsds import read_bytes
 from orbfuse_server.service import tasking
 from orbfuse_server.service.access import authenticate
 from orbfuse_server.store import schema
-from tests.server.support import refused, tle
+from tests.server.support import read, refused, tle
 from tests.server.web.support import console
 
 START = "2024-03-20T20:00:00"
@@ -118,7 +117,7 @@ def test_a_slow_mount_can_fly_its_schedule_and_the_pointing_is_skyfields(site):
 
     assert found.cpfs.keys() == {task.object for task in found.tasks}
     assert found.cpfs["50000"].splitlines()[1].startswith("H2 9207002 9999 50000 2024 03 20 19 ")
-    (segment,) = read_bytes(found.cpfs["50000"].encode()).messages[0].segments
+    (segment,) = read(found.cpfs["50000"]).segments
     texts = segment.states.epochs.texts()
     assert texts[4] < START < "2024-03-21T04:00:00.1" < texts[-5]
     # Skyfield is given no polar motion, which is 15 m here.
@@ -178,6 +177,16 @@ def test_two_telescopes_side_by_side_share_out_the_objects(site, store):
     scope, twin = (by_priority(site[1], name) for name in ("SCOPE", "TWIN"))
     for one, other in itertools.product(scope, twin):
         assert one.object != other.object or one.end < other.start or other.end < one.start
+
+
+def test_a_fused_object_is_pointed_at_by_its_ephemeris(fused):
+    # The span runs past the end of the prediction.
+    found = fused.tasks("A", 12, start="2024-03-21T14:00:00", cpf=True, max_tracks=12)
+    assert {task.object for task in found.tasks} == {"90001", "90002", "90003"}
+    ours = read(found.cpfs["90002"]).segments[0].states
+    first, *_, last = ours.epochs.texts()
+    oem = read(fused.pull("90002", "oem", start=first, stop=last, step_s=300, frame="ITRF"))
+    assert ours.position_km == pytest.approx(oem.segments[0].states.position_km, rel=0, abs=1e-5)
 
 
 def test_the_command_and_the_urls_give_the_same(site, cli, tmp_path):

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from orbfuse.cli._options import Json
-from orbfuse.cli._output import print_note
+from orbfuse.cli._output import print_note, print_warnings
 from orbfuse.cli._service import (
     PANEL,
     Limit,
@@ -34,7 +34,17 @@ def register(app: typer.Typer) -> None:
 
 def status(client: "Client", as_json: Json = False) -> None:
     """Show the service at a glance."""
-    print_entry(f"Service at {client.server}", plain(client.status()), as_json)
+    entry = plain(client.status())
+    print_warnings([str(problem_text(alert)) for alert in entry["score_alerts"]])
+    if not as_json:
+        entry["score_alerts"] = len(entry["score_alerts"])
+        entry["prediction_scores"] = {
+            "{orbit_class}, {age}".format(**one): "{inside_95_share:.1%} of {track_count}".format(
+                **one
+            )
+            for one in entry["prediction_scores"]
+        }
+    print_entry(f"Service at {client.server}", entry, as_json)
 
 
 def _list(

@@ -6,6 +6,7 @@ from typing import Any
 
 from google.protobuf.field_mask_pb2 import FieldMask
 
+from orbfuse._times import Time, utc_text
 from orbfuse._values import Data
 from orbfuse.client._calls import Calls, content_of, given
 from orbfuse_api.v1 import (
@@ -64,7 +65,7 @@ class SensorCalls(Calls):
         sensor_id: str,
         hours: float = 24.0,
         *,
-        start: str = "",
+        start: Time = "",
         track_s: float | None = None,
         max_tracks: int = 0,
         objects: Sequence[str] = (),
@@ -74,7 +75,7 @@ class SensorCalls(Calls):
         """Return what a sensor should observe from a UTC time on, by default from now."""
         request = tasks_pb2.PlanTasksRequest(
             parent=f"sensors/{sensor_id}",
-            start_epoch=start,
+            start_epoch=utc_text(start),
             hours=hours,
             track_s=track_s,
             max_tracks=max_tracks,

@@ -15,6 +15,7 @@ from sqlalchemy import Connection, Row, select
 from orbfuse_api.v1 import tasks_pb2 as api
 from orbfuse_ccsds import OrbfuseError
 from orbfuse_fusion.earth.time import parse_utc
+from orbfuse_fusion.errors import PropagationError
 from orbfuse_fusion.exchange.sensors_file import sensor_from_row
 from orbfuse_fusion.jobs.pass_tables import pointing_table, window_entries
 from orbfuse_fusion.jobs.tasks import Sky
@@ -38,7 +39,10 @@ _TRACK_S = 300.0
 _MOST_PLANNED_TOGETHER = 8
 _NEXT_PASSES = 20
 _SENSORS = (
-    select(*sensors.c["id", "centre", "cells", "last_track_us", "update_us"], assessments.c.stage)
+    select(
+        *sensors.c["id", "centre", "cells", "home", "last_track_us", "update_us"],
+        assessments.c.stage,
+    )
     .outerjoin(assessments, assessments.c.id == sensors.c.assessment)
     .where(sensors.c.same_as.is_(None))
     .order_by(sensors.c.id)
@@ -91,7 +95,11 @@ def plan_tasks(call: Call, request: api.PlanTasksRequest) -> api.PlanTasksRespon
             ends_s = dict(zip(found.windows.object, found.windows.end_s, strict=True))
             for index, last_s in ends_s.items():
                 name = found.search.fleet.ids[index]
-                response.cpfs[name] = sky.cpf(by_id[name], last_s)
+                try:
+                    response.cpfs[name] = sky.cpf(by_id[name], last_s)
+                except PropagationError as error:
+                    cause = f"{name} has no CPF: {error.problem.cause}"
+                    response.warnings.add(reason="CPF_MISSING", cause=cause, object_id=name)
     return response
 
 
@@ -190,6 +198,7 @@ def _team(
         name
         for name, row in rows.items()
         if name != own
+        and not row.home  # A mirrored sensor takes its tasks from its own centre.
         and row.stage != "suspect"
         and not sites[name].probation
         and (row.last_track_us or row.update_us) > since_us
