@@ -114,12 +114,13 @@ def miss_of(
         points = normal_points(track, geometry, binning, residuals, outlier_sigma)
         at = np.argsort(geometry.tai_ns)
         at = at[np.searchsorted(geometry.tai_ns[at], points.geometry.tai_ns)]
-        misses, by_state, by_bias = model.linearise(
-            points.geometry, states[at] + transitions[at] @ shift, biases[own]
-        )
+        shifted = states[at] + transitions[at] @ shift
+        misses, by_state, by_bias = model.linearise(points.geometry, shifted, biases[own])
         used = points.table.components
         design = (by_state @ transitions[at])[used]
         errors = _sensor_covariance(points, by_bias, places[own], calibration)
+        delays = model.ionosphere_errors(points.geometry, shifted)[np.nonzero(used)[0]]
+        errors += np.outer(delays, delays)
         columns = np.column_stack([design, misses[used] + design @ shift])
         white = solve_triangular(np.linalg.cholesky(errors), columns, lower=True)
         white /= _roughness(white[:, :6], white[:, 6])
@@ -158,9 +159,11 @@ def _sensor_covariance(
     points: NormalPoints, by_bias: Floats, places: Ints, calibration: Calibration
 ) -> Floats:
     """Return B C Bᵀ + R, for each component of each normal point."""
-    table, sensor = points.table, points.table.sensors[points.table.sensor[0]].id
-    learned = {noise.observable: noise for noise in calibration.noises if noise.sensor == sensor}
-    noises = [learned[Observable(observable)] for observable in table.observable.tolist()]
+    table, learned = points.table, {noise.key: noise for noise in calibration.noises}
+    noises = [
+        learned[table.sensors[sensor].id, Observable(observable)]
+        for sensor, observable in zip(table.sensor, table.observable.tolist(), strict=True)
+    ]
     point, axis = np.nonzero(table.components)
     white = table.sigma * points.noise_ratios(np.array([noise.ratio for noise in noises]))
     total = np.diag(white[point] ** 2)

@@ -10,6 +10,7 @@ from orbfuse_fusion.estimation.priors import campaign_geometry
 from orbfuse_fusion.estimation.problem.calibration import Calibration
 from orbfuse_fusion.exchange.orbit_messages import as_ephemeris
 from orbfuse_fusion.exchange.sensors_file import sensor_from_row
+from orbfuse_fusion.measurements.sensors import own_id
 from orbfuse_fusion.trust.prediction import miss_of, orbit_class
 from orbfuse_server.fusion import blobs
 from orbfuse_server.fusion.inputs import job_inputs
@@ -47,7 +48,7 @@ def _compared(task: Task, prediction: Prediction) -> Iterator[tuple[int, Json]]:
     ephemeris, kind = as_ephemeris(orbit), orbit_class(orbit.states[orbit.epoch_index])
     known = prediction.calibration.completed(Calibration.declared(table, (), settings))
     geometry = campaign_geometry(campaign)
-    sensor_ids = np.array([sensor.id for sensor in table.sensors])[table.sensor]
+    sensor_ids = np.array([own_id(sensor.id) for sensor in table.sensors])[table.sensor]
     for one in prediction.passes:
         rows = (sensor_ids == one.sensor) & (table.tai_ns >= one.start_tai_ns - _MARGIN_NS)
         rows &= table.tai_ns <= one.stop_tai_ns + _MARGIN_NS
