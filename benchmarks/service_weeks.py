@@ -5,6 +5,8 @@
 Each day's passes are first scored on the orbits that stand, by the geometry of `proving/radar.py`
 in the test data. The only prior is a TLE from before the first day. A day's cost is the CPU time
 of the server and its worker, from the push until it has settled.
+
+For some days after that, each published sigma is made five times too small, to raise the alert.
 """
 
 import argparse
@@ -14,16 +16,20 @@ import sys
 import tempfile
 import time
 from collections import Counter, defaultdict
+from dataclasses import replace
 from datetime import date, timedelta
 from importlib import import_module
 from pathlib import Path
 
 import numpy as np
+from sqlalchemy import select, update
 
 from benchmarks.speed.contest import CASES
 from orbfuse_fusion.dynamics.environment import load_environment
 from orbfuse_fusion.dynamics.settings import ForceSettings
+from orbfuse_server.fusion import blobs
 from orbfuse_server.service.tables import TableFiles
+from orbfuse_server.store.schema import ephemerides
 from tests.server import support
 
 PROVING = CASES.parent / "proving"
@@ -70,6 +76,24 @@ def replay(client, passes, first_day, days, scratch):
     return scores, statuses, costs_s, sent
 
 
+def with_shrunk_sigmas(server, client, passes, first_day, days, scratch):
+    """Go on until the standing score raises an alert, and return each day's alerts."""
+    shrunk, found = 0, []
+    for day in (first_day + timedelta(n) for n in range(days)):
+        with server.hub.store.write() as connection:
+            fresh = select(ephemerides).where(ephemerides.c.orbit > shrunk)
+            for number, content in connection.execute(fresh).all():
+                orbit, shrunk = blobs.unpack_ephemeris(content), max(shrunk, number)
+                content = blobs.pack_ephemeris(replace(orbit, covariances=orbit.covariances / 25))
+                own = update(ephemerides).where(ephemerides.c.orbit == number)
+                connection.execute(own.values(content=content))
+        replay(client, passes, day, 1, scratch)
+        found.append([alert.cause for alert in client.status().score_alerts])
+        if found[-1]:
+            break
+    return found
+
+
 def figures(scores):
     misses_m, sigmas = np.abs(scores).T
     return {
@@ -84,6 +108,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--start", type=date.fromisoformat, default="1996-12-16")
     parser.add_argument("--days", type=int, default=42)
+    parser.add_argument("--shrunk-days", type=int, default=4)
     parser.add_argument("--objects", nargs="+")
     options, case = parser.parse_args(), PROVING / "radar"
     files = {file.name.partition(".")[0]: file for file in sorted((case / "tracking").iterdir())}
@@ -106,6 +131,8 @@ def main():
         )
         status = client.status()
         jobs = Counter("object" if job.object_id else "calibration" for job in client.jobs())
+        after = options.start + timedelta(options.days)
+        alerts = with_shrunk_sigmas(*pair, passes, after, options.shrunk_days, Path(scratch))
     for name, own in scores.items():
         print(json.dumps({name: (figures(own) if own else {}) | {"statuses": statuses[name]}}))
     second, last = np.mean(costs_s[7:14] or [np.nan]), np.mean(costs_s[-7:])
@@ -115,6 +142,8 @@ def main():
     total |= {
         "predicted_track_count": status.predicted_track_count,
         "predicted_inside_95_share": round(status.predicted_inside_95_share, 3),
+        "score_alerts": [alert.cause for alert in status.score_alerts],
+        "with_shrunk_sigmas": alerts,
     }
     print(json.dumps(total))
 
