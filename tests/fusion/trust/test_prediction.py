@@ -22,7 +22,7 @@ TELESCOPE = scenarios.TELESCOPE | {"step_s": 20, "track_s": 300}
 # In equinoctial elements. The first is so long and thin that its bend exceeds the noise.
 SCENES = {
     "radar": (scenarios.LOW, RADAR, [5, 20, 20, 20, 20, 3000], 2),
-    "telescope": (scenarios.GEO, TELESCOPE, [50, 200, 200, 300, 300, 800], 2),
+    "telescope": (scenarios.GEO, TELESCOPE, [200, 800, 800, 1500, 1500, 4000], 2),
 }
 
 
