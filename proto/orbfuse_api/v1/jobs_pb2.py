@@ -26,7 +26,7 @@ from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__
 from orbfuse_api.v1 import common_pb2 as orbfuse__api_dot_v1_dot_common__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19orbfuse_api/v1/jobs.proto\x12\x0eorbfuse_api.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1borbfuse_api/v1/common.proto\"\xa0\x04\n\x03Job\x12\x0c\n\x04name\x18\x01 \x01(\t\x12&\n\x04kind\x18\x02 \x01(\x0e\x32\x18.orbfuse_api.v1.Job.Kind\x12\x11\n\tobject_id\x18\x03 \x01(\t\x12(\n\x05state\x18\x04 \x01(\x0e\x32\x19.orbfuse_api.v1.Job.State\x12\x10\n\x08progress\x18\x05 \x01(\x01\x12\x15\n\rfailure_count\x18\x06 \x01(\x05\x12(\n\x07problem\x18\x07 \x01(\x0b\x32\x17.orbfuse_api.v1.Problem\x12/\n\x0b\x63reate_time\x18\x08 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12.\n\nstart_time\x18\t \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12,\n\x08\x65nd_time\x18\n \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"C\n\x04Kind\x12\x14\n\x10KIND_UNSPECIFIED\x10\x00\x12\x0f\n\x0bKIND_OBJECT\x10\x01\x12\x14\n\x10KIND_CALIBRATION\x10\x02\"\x7f\n\x05State\x12\x15\n\x11STATE_UNSPECIFIED\x10\x00\x12\x10\n\x0cSTATE_QUEUED\x10\x01\x12\x11\n\rSTATE_RUNNING\x10\x02\x12\x13\n\x0fSTATE_SUCCEEDED\x10\x03\x12\x10\n\x0cSTATE_FAILED\x10\x04\x12\x13\n\x0fSTATE_CANCELLED\x10\x05\"4\n\x10\x43reateJobRequest\x12 \n\x03job\x18\x01 \x01(\x0b\x32\x13.orbfuse_api.v1.Job\"\x1d\n\rGetJobRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\"b\n\x0fListJobsRequest\x12\x11\n\tpage_size\x18\x01 \x01(\x05\x12\x12\n\npage_token\x18\x02 \x01(\t\x12(\n\x05state\x18\x03 \x01(\x0e\x32\x19.orbfuse_api.v1.Job.State\"N\n\x10ListJobsResponse\x12!\n\x04jobs\x18\x01 \x03(\x0b\x32\x13.orbfuse_api.v1.Job\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\" \n\x10\x43\x61ncelJobRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\";\n\x17WaitUntilSettledRequest\x12\x0e\n\x06\x63ursor\x18\x01 \x01(\t\x12\x10\n\x08messages\x18\x02 \x03(\t\"\xfa\x02\n\x18WaitUntilSettledResponse\x12\x0f\n\x07settled\x18\x01 \x01(\x08\x12\x0e\n\x06\x63ursor\x18\x02 \x01(\t\x12\x19\n\x11pending_job_count\x18\x03 \x01(\x03\x12S\n\x0e\x66\x61iled_objects\x18\x04 \x03(\x0b\x32;.orbfuse_api.v1.WaitUntilSettledResponse.FailedObjectsEntry\x12\x1c\n\x14updated_object_count\x18\x05 \x01(\x03\x12\x34\n\x13\x63\x61libration_problem\x18\x06 \x01(\x0b\x32\x17.orbfuse_api.v1.Problem\x12*\n\thindrance\x18\x07 \x01(\x0b\x32\x17.orbfuse_api.v1.Problem\x1aM\n\x12\x46\x61iledObjectsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12&\n\x05value\x18\x02 \x01(\x0b\x32\x17.orbfuse_api.v1.Problem:\x02\x38\x01\x32\x88\x03\n\nJobService\x12\x42\n\tCreateJob\x12 .orbfuse_api.v1.CreateJobRequest\x1a\x13.orbfuse_api.v1.Job\x12<\n\x06GetJob\x12\x1d.orbfuse_api.v1.GetJobRequest\x1a\x13.orbfuse_api.v1.Job\x12M\n\x08ListJobs\x12\x1f.orbfuse_api.v1.ListJobsRequest\x1a .orbfuse_api.v1.ListJobsResponse\x12\x42\n\tCancelJob\x12 .orbfuse_api.v1.CancelJobRequest\x1a\x13.orbfuse_api.v1.Job\x12\x65\n\x10WaitUntilSettled\x12\'.orbfuse_api.v1.WaitUntilSettledRequest\x1a(.orbfuse_api.v1.WaitUntilSettledResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19orbfuse_api/v1/jobs.proto\x12\x0eorbfuse_api.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1borbfuse_api/v1/common.proto\"\xb6\x04\n\x03Job\x12\x0c\n\x04name\x18\x01 \x01(\t\x12&\n\x04kind\x18\x02 \x01(\x0e\x32\x18.orbfuse_api.v1.Job.Kind\x12\x11\n\tobject_id\x18\x03 \x01(\t\x12(\n\x05state\x18\x04 \x01(\x0e\x32\x19.orbfuse_api.v1.Job.State\x12\x10\n\x08progress\x18\x05 \x01(\x01\x12\x15\n\rfailure_count\x18\x06 \x01(\x05\x12(\n\x07problem\x18\x07 \x01(\x0b\x32\x17.orbfuse_api.v1.Problem\x12/\n\x0b\x63reate_time\x18\x08 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12.\n\nstart_time\x18\t \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12,\n\x08\x65nd_time\x18\n \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"Y\n\x04Kind\x12\x14\n\x10KIND_UNSPECIFIED\x10\x00\x12\x0f\n\x0bKIND_OBJECT\x10\x01\x12\x14\n\x10KIND_CALIBRATION\x10\x02\x12\x14\n\x10KIND_CORRELATION\x10\x03\"\x7f\n\x05State\x12\x15\n\x11STATE_UNSPECIFIED\x10\x00\x12\x10\n\x0cSTATE_QUEUED\x10\x01\x12\x11\n\rSTATE_RUNNING\x10\x02\x12\x13\n\x0fSTATE_SUCCEEDED\x10\x03\x12\x10\n\x0cSTATE_FAILED\x10\x04\x12\x13\n\x0fSTATE_CANCELLED\x10\x05\"4\n\x10\x43reateJobRequest\x12 \n\x03job\x18\x01 \x01(\x0b\x32\x13.orbfuse_api.v1.Job\"\x1d\n\rGetJobRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\"b\n\x0fListJobsRequest\x12\x11\n\tpage_size\x18\x01 \x01(\x05\x12\x12\n\npage_token\x18\x02 \x01(\t\x12(\n\x05state\x18\x03 \x01(\x0e\x32\x19.orbfuse_api.v1.Job.State\"N\n\x10ListJobsResponse\x12!\n\x04jobs\x18\x01 \x03(\x0b\x32\x13.orbfuse_api.v1.Job\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\" \n\x10\x43\x61ncelJobRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\";\n\x17WaitUntilSettledRequest\x12\x0e\n\x06\x63ursor\x18\x01 \x01(\t\x12\x10\n\x08messages\x18\x02 \x03(\t\"\xfa\x02\n\x18WaitUntilSettledResponse\x12\x0f\n\x07settled\x18\x01 \x01(\x08\x12\x0e\n\x06\x63ursor\x18\x02 \x01(\t\x12\x19\n\x11pending_job_count\x18\x03 \x01(\x03\x12S\n\x0e\x66\x61iled_objects\x18\x04 \x03(\x0b\x32;.orbfuse_api.v1.WaitUntilSettledResponse.FailedObjectsEntry\x12\x1c\n\x14updated_object_count\x18\x05 \x01(\x03\x12\x34\n\x13\x63\x61libration_problem\x18\x06 \x01(\x0b\x32\x17.orbfuse_api.v1.Problem\x12*\n\thindrance\x18\x07 \x01(\x0b\x32\x17.orbfuse_api.v1.Problem\x1aM\n\x12\x46\x61iledObjectsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12&\n\x05value\x18\x02 \x01(\x0b\x32\x17.orbfuse_api.v1.Problem:\x02\x38\x01\x32\x88\x03\n\nJobService\x12\x42\n\tCreateJob\x12 .orbfuse_api.v1.CreateJobRequest\x1a\x13.orbfuse_api.v1.Job\x12<\n\x06GetJob\x12\x1d.orbfuse_api.v1.GetJobRequest\x1a\x13.orbfuse_api.v1.Job\x12M\n\x08ListJobs\x12\x1f.orbfuse_api.v1.ListJobsRequest\x1a .orbfuse_api.v1.ListJobsResponse\x12\x42\n\tCancelJob\x12 .orbfuse_api.v1.CancelJobRequest\x1a\x13.orbfuse_api.v1.Job\x12\x65\n\x10WaitUntilSettled\x12\'.orbfuse_api.v1.WaitUntilSettledRequest\x1a(.orbfuse_api.v1.WaitUntilSettledResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -36,27 +36,27 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_WAITUNTILSETTLEDRESPONSE_FAILEDOBJECTSENTRY']._loaded_options = None
   _globals['_WAITUNTILSETTLEDRESPONSE_FAILEDOBJECTSENTRY']._serialized_options = b'8\001'
   _globals['_JOB']._serialized_start=108
-  _globals['_JOB']._serialized_end=652
+  _globals['_JOB']._serialized_end=674
   _globals['_JOB_KIND']._serialized_start=456
-  _globals['_JOB_KIND']._serialized_end=523
-  _globals['_JOB_STATE']._serialized_start=525
-  _globals['_JOB_STATE']._serialized_end=652
-  _globals['_CREATEJOBREQUEST']._serialized_start=654
-  _globals['_CREATEJOBREQUEST']._serialized_end=706
-  _globals['_GETJOBREQUEST']._serialized_start=708
-  _globals['_GETJOBREQUEST']._serialized_end=737
-  _globals['_LISTJOBSREQUEST']._serialized_start=739
-  _globals['_LISTJOBSREQUEST']._serialized_end=837
-  _globals['_LISTJOBSRESPONSE']._serialized_start=839
-  _globals['_LISTJOBSRESPONSE']._serialized_end=917
-  _globals['_CANCELJOBREQUEST']._serialized_start=919
-  _globals['_CANCELJOBREQUEST']._serialized_end=951
-  _globals['_WAITUNTILSETTLEDREQUEST']._serialized_start=953
-  _globals['_WAITUNTILSETTLEDREQUEST']._serialized_end=1012
-  _globals['_WAITUNTILSETTLEDRESPONSE']._serialized_start=1015
-  _globals['_WAITUNTILSETTLEDRESPONSE']._serialized_end=1393
-  _globals['_WAITUNTILSETTLEDRESPONSE_FAILEDOBJECTSENTRY']._serialized_start=1316
-  _globals['_WAITUNTILSETTLEDRESPONSE_FAILEDOBJECTSENTRY']._serialized_end=1393
-  _globals['_JOBSERVICE']._serialized_start=1396
-  _globals['_JOBSERVICE']._serialized_end=1788
+  _globals['_JOB_KIND']._serialized_end=545
+  _globals['_JOB_STATE']._serialized_start=547
+  _globals['_JOB_STATE']._serialized_end=674
+  _globals['_CREATEJOBREQUEST']._serialized_start=676
+  _globals['_CREATEJOBREQUEST']._serialized_end=728
+  _globals['_GETJOBREQUEST']._serialized_start=730
+  _globals['_GETJOBREQUEST']._serialized_end=759
+  _globals['_LISTJOBSREQUEST']._serialized_start=761
+  _globals['_LISTJOBSREQUEST']._serialized_end=859
+  _globals['_LISTJOBSRESPONSE']._serialized_start=861
+  _globals['_LISTJOBSRESPONSE']._serialized_end=939
+  _globals['_CANCELJOBREQUEST']._serialized_start=941
+  _globals['_CANCELJOBREQUEST']._serialized_end=973
+  _globals['_WAITUNTILSETTLEDREQUEST']._serialized_start=975
+  _globals['_WAITUNTILSETTLEDREQUEST']._serialized_end=1034
+  _globals['_WAITUNTILSETTLEDRESPONSE']._serialized_start=1037
+  _globals['_WAITUNTILSETTLEDRESPONSE']._serialized_end=1415
+  _globals['_WAITUNTILSETTLEDRESPONSE_FAILEDOBJECTSENTRY']._serialized_start=1338
+  _globals['_WAITUNTILSETTLEDRESPONSE_FAILEDOBJECTSENTRY']._serialized_end=1415
+  _globals['_JOBSERVICE']._serialized_start=1418
+  _globals['_JOBSERVICE']._serialized_end=1810
 # @@protoc_insertion_point(module_scope)

@@ -38,6 +38,8 @@ class Job(_message.Message):
         """One object, under the current calibration."""
         KIND_CALIBRATION: Job._Kind.ValueType  # 2
         """The calibration group, the biases and the trust."""
+        KIND_CORRELATION: Job._Kind.ValueType  # 3
+        """Tracks with no label, or with a wrong one. It is queued as they come."""
 
     class Kind(_Kind, metaclass=_KindEnumTypeWrapper):
         """What a job computes."""
@@ -47,6 +49,8 @@ class Job(_message.Message):
     """One object, under the current calibration."""
     KIND_CALIBRATION: Job.Kind.ValueType  # 2
     """The calibration group, the biases and the trust."""
+    KIND_CORRELATION: Job.Kind.ValueType  # 3
+    """Tracks with no label, or with a wrong one. It is queued as they come."""
 
     class _State:
         ValueType = _typing.NewType("ValueType", _builtins.int)

@@ -13,12 +13,15 @@ from sqlalchemy import Connection, Row, update
 from orbfuse_ccsds.errors import OrbfuseError, Problem
 from orbfuse_fusion.execution.cluster import Cluster
 from orbfuse_fusion.execution.processes import ExecutorError, Processes
+from orbfuse_server.correlation.plans import after_orbits, plan_correlation
+from orbfuse_server.correlation.publishing import publish_findings
+from orbfuse_server.correlation.tasks import Findings
 from orbfuse_server.fusion import outcasts
 from orbfuse_server.fusion.holdings import Holdings
 from orbfuse_server.fusion.leases import AbandonedError, Claim, Leases
 from orbfuse_server.fusion.plans import Plan, plan_jobs, plan_trial
 from orbfuse_server.fusion.tasks import Outcome, Task
-from orbfuse_server.fusion.workers import WorkerFactory, get_ready, run_tasks
+from orbfuse_server.fusion.workers import WorkerFactory, get_ready, run_correlation, run_tasks
 from orbfuse_server.logs import log, log_bug
 from orbfuse_server.service.hub import Hub
 from orbfuse_server.store import queue
@@ -29,8 +32,9 @@ from orbfuse_server.store.schema import objects
 _TRIES = {"WORKER_DIED": 3, "INTERNAL": 2}
 _HINDERED_PAUSE_S = 2.0
 _LONGEST_START_S = 600.0
-# The calibration rests this many times as long as it ran, which leaves the workers to new tracks.
+# These jobs rest this many times as long as they ran, which leaves the workers to new tracks.
 _REST = 10
+_DUE = {queue.CALIBRATION: "calibration_due_us", queue.CORRELATION: "correlation_due_us"}
 _Result = TypeVar("_Result")
 
 _WORKER_DIED = Problem(
@@ -78,11 +82,14 @@ class Lane:
         persist = self._leases.persist
         try:
             try:
-                plans = persist(
-                    lambda snapshot: plan_jobs(snapshot, self._hub, claim.jobs), write=False
-                )
-                outcomes = self._compute(claim, [plan.task for plan in plans])
-                done = persist(lambda connection: self._publish(connection, plans, outcomes))
+                if claim.jobs[0].object == queue.CORRELATION:
+                    done = self._correlate(claim)
+                else:
+                    plans = persist(
+                        lambda snapshot: plan_jobs(snapshot, self._hub, claim.jobs), write=False
+                    )
+                    outcomes = self._compute(claim, [plan.task for plan in plans])
+                    done = persist(lambda connection: self._publish(connection, plans, outcomes))
             except (AbandonedError, ExecutorError):
                 raise
             except Exception as error:
@@ -95,6 +102,23 @@ class Lane:
         seconds = round((time.monotonic() - claim.began) / len(claim.jobs), 3)
         for job in done:
             log("job_done", job=job.id, seconds=seconds)
+
+    def _correlate(self, claim: Claim) -> list[Row[Any]]:
+        hub, persist, (job,) = self._hub, self._leases.persist, claim.jobs
+        plan = persist(lambda snapshot: plan_correlation(snapshot, hub, job), write=False)
+        findings = Findings()
+        if plan.task:
+            future = self._ready_worker(claim).submit(run_correlation, plan.task)
+            findings = self._await(claim, future, hub.settings.service.job_timeout_s)
+
+        def publish(connection: Connection) -> list[Row[Any]]:
+            if not queue.finish(connection, job):
+                return []
+            publish_findings(connection, hub, plan, findings)
+            self._rest(connection, job)
+            return [job]
+
+        return persist(publish)
 
     def _problem_of(self, claim: Claim, error: Exception) -> Problem:
         if isinstance(error, OrbfuseError):
@@ -205,14 +229,16 @@ class Lane:
                 plan.publish(connection, outcome)
                 done.append(plan.job)
                 self._rest(connection, plan.job)
+        if done:
+            after_orbits(connection, self._hub, min(job.change for job in done))
         return done
 
     def _rest(self, connection: Connection, job: Row[Any]) -> None:
-        if job.object == queue.CALIBRATION:
+        if job.object in _DUE:
             longest_us = int(self._hub.settings.service.calibration_delay_s * 1e6)
             now_us = clock_us(connection)
             rest_us = min(_REST * (now_us - job.start_us), longest_us)
-            set_counter(connection, "calibration_due_us", now_us + rest_us)
+            set_counter(connection, _DUE[job.object], now_us + rest_us)
 
     def _end_worker(self) -> None:
         if self.worker is not None:

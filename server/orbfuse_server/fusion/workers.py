@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from orbfuse_fusion.execution.processes import Processes, report_progress
 
 if TYPE_CHECKING:
+    from orbfuse_server.correlation.tasks import CorrelationTask, Findings
     from orbfuse_server.fusion.tasks import Outcome, Task
 
 WorkerFactory = Callable[[], Executor]
@@ -37,3 +38,10 @@ def run_tasks(tasks: "Sequence[Task]") -> "list[Outcome]":
         )
         for task in tasks
     ]
+
+
+def run_correlation(task: "CorrelationTask") -> "Findings":
+    """Run a correlation."""
+    from orbfuse_server.correlation.compute import compute
+
+    return compute(task, report_progress)

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
-from sqlalchemy import Connection, Row, bindparam, select
+from sqlalchemy import Connection, Row, bindparam, select, update
 
 from orbfuse_server.store.database import in_batches, now_us
 from orbfuse_server.store.schema import decisions
@@ -45,6 +45,12 @@ class Decisions:
         self.load([track.origin])
         found = self._by_origin[track.origin]
         return [row for row in found if row.track == track.id or row.sensor == sensor]
+
+
+def undo(connection: Connection, decision: Row[Any]) -> None:
+    """End a decision. Its record stays."""
+    undone = update(decisions).where(decisions.c.id == decision.id)
+    connection.execute(undone.values(undo_us=now_us()))
 
 
 def decision_on(track: Row[Any], action: str, decider: str, **columns: Any) -> dict[str, Any]:

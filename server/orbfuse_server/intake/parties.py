@@ -12,7 +12,7 @@ from orbfuse_fusion.exchange.identity import UNIDENTIFIED, key
 from orbfuse_fusion.exchange.participants import who
 from orbfuse_fusion.exchange.side_data import participant_key
 from orbfuse_server.intake.binding import marking_conflict
-from orbfuse_server.intake.decisions import Decisions
+from orbfuse_server.intake.decisions import SERVER, Decisions
 from orbfuse_server.intake.directory import Directory, Rank, is_analyst_number
 from orbfuse_server.intake.restrictions import is_lifted, unmarked_senders, would_hide
 from orbfuse_server.intake.sites import all_sites, qualified
@@ -21,6 +21,8 @@ from orbfuse_server.store.schema import messages, tokens
 
 # The reason for which a sender has no right to a track, as opposed to having to wait.
 FORBIDDEN = "SENSOR_NOT_YOURS"
+# The reasons for which a track waits that correlation may remove.
+NO_OBJECT = ("OBJECT_UNIDENTIFIED", "OBJECT_AMBIGUOUS", "PRIOR_MISSING")
 EXCLUDED = Problem(
     reason="TRACK_EXCLUDED",
     cause="An operator keeps the track out of every orbit",
@@ -44,7 +46,11 @@ _CLEARANCES = select(tokens.c.clearances).join(messages, messages.c.token == tok
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Place:
-    """Whose track it is, in the columns of its row. With a problem, it waits."""
+    """Whose track it is, in the columns of its row. With a problem, it waits.
+
+    Attributes:
+        awaited_key: Its label's, if it has its object only until that label means one.
+    """
 
     sensor: str = ""
     transmitter: str = ""
@@ -53,6 +59,7 @@ class Place:
     object: int | None = None
     vouched: bool = False
     problem: Problem | None = None
+    awaited_key: str | None = None
 
     def relayed(self) -> Self:
         """Return the place of a track that another than its sensor's owner has sent."""
@@ -111,8 +118,17 @@ class Parties:
         return place if place.problem else self._with_object(place, track)
 
     def decision_on(self, track: Row[Any], sensor: str, label: str) -> Row[Any] | None:
-        """Return the decision that stands on a track, or on a copy that names the same object."""
+        """Return the decision that stands on a track, or on a copy that names the same object.
+
+        The server's own assignment gives way once the label means an object, so that it does not
+        matter whether a track or its prior comes first.
+        """
         for decision in self._decisions.on_copies(track, sensor):
+            is_provisional = (decision.decider, decision.action) == (SERVER, "assign")
+            if is_provisional and [bool(r.prior_count) for r in self._meant(track, label)] == [
+                True
+            ]:
+                continue
             if decision.track == track.id or key(decision.label) == key(label):
                 return decision
             if (meant := self._meant(track, label)) and meant == self._meant(track, decision.label):
@@ -173,6 +189,7 @@ class Parties:
             # Its code leads to another object once it has been merged into that.
             assigned = self._directory.row(decision.object)
             found = [self._directory.find(assigned.code, Rank.LINK) or assigned]
+            place = replace(place, awaited_key=key(label) if decision.decider == SERVER else None)
         else:
             return replace(place, problem=EXCLUDED if decision.action == "exclude" else _HELD)
         found = [row for row in found if self.is_known_to(track, row)]

@@ -14,6 +14,7 @@ from orbfuse_server.intake.origins import is_corrected_copy
 from orbfuse_server.intake.parties import EXCLUDED, Parties, Place
 from orbfuse_server.intake.parts import restored
 from orbfuse_server.intake.restrictions import restrict
+from orbfuse_server.store import queue
 from orbfuse_server.store.database import announce, counter, in_batches, now_us, set_counter
 from orbfuse_server.store.schema import coverage, sensors, tracks
 
@@ -48,6 +49,7 @@ _SOURCE_WITHDRAWN = Problem(
     cause="The track was made from raw data that has been withdrawn",
     remedy="Push the raw data again, if it is to count",
 )
+_CORRELATED = ("accepted", "waiting")
 _KEPT = ("sensor", "transmitter", "receiver", "label", "object", "vouched")
 
 
@@ -88,6 +90,11 @@ class Placer:
         for batch in in_batches(touched):
             self.place_where((tracks.c.state == "duplicate") & tracks.c.object.in_(batch))
         self._place_derived(touched, {})
+
+    def is_measured_already(self, row: Row[Any], number: int) -> bool:
+        """Say whether an object has another track of the sensor and the time of one that waits."""
+        place = Place(sensor=row.sensor, transmitter=row.transmitter, object=number)
+        return any(other.origin != row.origin for other in self._nearby(row, place))
 
     def _place_raw(self, rows: Sequence[Row[Any]]) -> set[int]:
         self._parties.expect(rows)
@@ -168,7 +175,7 @@ class Placer:
         changes, marked = list[dict[str, Any]](), set[int | None]()
         for row, state, place in moves:
             new = asdict(place) | {"state": state}
-            new["awaited_key"] = key(place.label) if state == "waiting" else None
+            new["awaited_key"] = key(place.label) if state == "waiting" else place.awaited_key
             if all(row._mapping[name] == value for name, value in new.items()):
                 continue
             if row.state == "accepted":
@@ -183,6 +190,10 @@ class Placer:
             connection.execute(_SET_TRACK, changes)
             restrict(connection, set(filter(None, marked)))
             offers.tracks_moved(connection, [change["track"] for change in changes])
+        if any(change["vouched"] and change["state"] in _CORRELATED for change in changes):
+            queue.enqueue(
+                connection, [queue.CORRELATION], queue.FRESH, counter(connection, "change")
+            )
         if acceptance != first_acceptance:
             set_counter(connection, "acceptance", acceptance)
             announce(connection, "tracks")

@@ -2,16 +2,16 @@
 
 from typing import Any
 
-from sqlalchemy import Connection, Row, insert, select, update
+from sqlalchemy import Connection, Row, insert, select
 
 from orbfuse_api.v1 import correlation_pb2 as api
 from orbfuse_api.v1.measurements_pb2 import Track
 from orbfuse_ccsds import OrbfuseError
 from orbfuse_fusion.exchange.identity import is_number, key
 from orbfuse_server.errors import Code, RefusalError
-from orbfuse_server.intake.decisions import SERVER, decision_on
-from orbfuse_server.intake.directory import Directory, Rank, is_temporary_number
-from orbfuse_server.intake.orbits import names_changed
+from orbfuse_server.intake import merging
+from orbfuse_server.intake.decisions import SERVER, decision_on, undo
+from orbfuse_server.intake.directory import is_temporary_number
 from orbfuse_server.intake.parties import Parties
 from orbfuse_server.intake.placing import Placer
 from orbfuse_server.service import conventions
@@ -28,13 +28,11 @@ from orbfuse_server.service.access import (
 from orbfuse_server.service.measurements import TRACKS, describe_candidates, describe_track
 from orbfuse_server.service.view import View
 from orbfuse_server.store import queue
-from orbfuse_server.store.database import now_us
 from orbfuse_server.store.schema import decisions, objects, tracks
 
 _DECISIONS = select(decisions, objects.c.code).outerjoin(
     objects, objects.c.id == decisions.c.object
 )
-_MERGES = select(decisions).where(decisions.c.action == "merge", decisions.c.undo_us.is_(None))
 
 
 @operation(OPERATORS)
@@ -75,7 +73,7 @@ def restore_track(call: Call, request: api.RestoreTrackRequest) -> Track:
             cause = f"No decision stands on {request.name}, so it goes by its label already"
             remedy = "See `orbfuse tracks history`"
             raise RefusalError(Code.FAILED_PRECONDITION, "NOTHING_TO_RESTORE", cause, remedy)
-        _undo(connection, standing)
+        undo(connection, standing)
         _record(connection, call.caller, track, "restore", request.note, None)
         return _place(connection, call.caller, track)
 
@@ -87,11 +85,9 @@ def merge_object(call: Call, request: api.MergeObjectRequest) -> api.Decision:
         view = View(connection, call.caller)
         source, target = map(view.find_object, (request.object_id, request.target_id))
         _check_merge(connection, source, target)
-        directory = Directory(connection)
-        directory.declare(target.id)
-        directory.enter(target.id, source.code, Rank.LINK)
-        directory.save()
-        return _follow(connection, view, "merge", source.code, target.id, request.note)
+        note = conventions.checked_text(request.note, "note", required=False)
+        done = merging.merge(connection, source.code, target.id, call.caller.sender, note)
+        return _follow(connection, view, *done)
 
 
 @operation(ADMINISTRATORS)
@@ -99,15 +95,14 @@ def split_object(call: Call, request: api.SplitObjectRequest) -> api.Decision:
     """Undo a merge."""
     label = conventions.checked_text(request.object_id, "object_id")
     with call.hub.store.write() as connection:
-        merges = connection.execute(_MERGES).all()
+        merges = connection.execute(merging.MERGES).all()
         merge = next((row for row in merges if key(row.label) == key(label)), None)
         if merge is None:
             remedy = "Give the id that the merged object had: see `orbfuse tracks history`"
             raise conventions.not_found("merge", label, remedy)
-        _undo(connection, merge)
-        Directory(connection).forget([merge.object], [Rank.LINK], merge.label)
-        view = View(connection, call.caller)
-        return _follow(connection, view, "split", merge.label, merge.object, request.note)
+        note = conventions.checked_text(request.note, "note", required=False)
+        done = merging.split(connection, merge, call.caller.sender, note)
+        return _follow(connection, View(connection, call.caller), *done)
 
 
 @operation(SENDERS)
@@ -170,11 +165,6 @@ def _record(
     audit(connection, caller, f"{action}_track", f"tracks/{track.id}")
 
 
-def _undo(connection: Connection, decision: Row[Any]) -> None:
-    undone = update(decisions).where(decisions.c.id == decision.id)
-    connection.execute(undone.values(undo_us=now_us()))
-
-
 def _place(connection: Connection, caller: Caller, track: Row[Any]) -> Track:
     placer = Placer(connection)
     placer.place([track.origin])
@@ -189,7 +179,7 @@ def _check_merge(connection: Connection, source: Row[Any], target: Row[Any]) -> 
     elif is_number(source.code) and not is_temporary_number(source.code):
         cause = f"{source.code} is a lasting catalogue number, which stays an object of its own"
         remedy = "Give the analyst object first, and then the object that it is"
-    elif held := connection.execute(_MERGES.where(decisions.c.object == source.id)).first():
+    elif held := connection.execute(merging.MERGES.where(decisions.c.object == source.id)).first():
         cause = f"{held.label} has been merged into {source.code}"
         remedy = f"Split it off first, and merge each into {target.code}"
     else:
@@ -197,16 +187,12 @@ def _check_merge(connection: Connection, source: Row[Any], target: Row[Any]) -> 
     raise OrbfuseError("MERGE_INVALID", cause, remedy)
 
 
-def _follow(
-    connection: Connection, view: View, action: str, code: str, target: int, note: str
-) -> api.Decision:
-    """Record a merge or a split, and move the data that goes by an id."""
-    new = {"action": action, "label": code, "object": target, "decider": view.caller.sender}
-    new |= {"note": conventions.checked_text(note, "note", required=False), "create_us": now_us()}
-    number = connection.scalar(insert(decisions).values(new).returning(decisions.c.id))
-    queue.inputs_changed(connection, names_changed(connection, [target], [code]))
-    audit(connection, view.caller, f"{action}_object", f"objects/{code}")
-    return _decision(connection.execute(_DECISIONS.where(decisions.c.id == number)).one(), view)
+def _follow(connection: Connection, view: View, number: int, changed: set[int]) -> api.Decision:
+    """Queue the fusion after a merge or a split, and return its record."""
+    queue.inputs_changed(connection, changed)
+    row = connection.execute(_DECISIONS.where(decisions.c.id == number)).one()
+    audit(connection, view.caller, f"{row.action}_object", f"objects/{row.label}")
+    return _decision(row, view)
 
 
 def _decision(row: Row[Any], view: View) -> api.Decision:

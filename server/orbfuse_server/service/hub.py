@@ -12,6 +12,7 @@ from pathlib import Path
 from orbfuse_ccsds.errors import Problem
 from orbfuse_fusion.dynamics.environment import Environment
 from orbfuse_fusion.jobs.settings import Settings
+from orbfuse_server.correlation.catalogue import Catalogue
 from orbfuse_server.errors import Code, RefusalError
 from orbfuse_server.fusion.calibrations import Calibrations
 from orbfuse_server.store.database import Store
@@ -69,6 +70,7 @@ class Hub:
         changed = json.dumps(self.fusion_settings, sort_keys=True)
         self.settings_sha256 = hashlib.sha256(changed.encode()).hexdigest()
         self.calibrations = Calibrations()
+        self.catalogue = Catalogue()
         self.requests = RateLimit(self.settings.service.max_requests_per_s)
         self.audited_refusals = RateLimit(50)
         # Reading a large file takes many times its size in memory.

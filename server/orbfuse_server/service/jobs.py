@@ -28,6 +28,7 @@ from orbfuse_server.store.schema import jobs, messages, objects, priors, tracks
 
 _LONGEST_WAIT_S = 20
 _JOBS = select(jobs, objects.c.code).outerjoin(objects, objects.c.id == jobs.c.object)
+_KINDS = {queue.CALIBRATION: api.Job.KIND_CALIBRATION, queue.CORRELATION: api.Job.KIND_CORRELATION}
 _CANCELLED = {
     "reason": "JOB_CANCELLED",
     "cause": "Its job was cancelled, so its orbit lacks the latest data",
@@ -187,7 +188,7 @@ def _find(connection: Connection, view: View, name: str) -> Row[Any]:
 def _job(row: Row[Any], view: View) -> api.Job:
     return api.Job(
         name=f"jobs/{row.id}",
-        kind=api.Job.KIND_CALIBRATION if row.object == queue.CALIBRATION else api.Job.KIND_OBJECT,
+        kind=_KINDS.get(row.object, api.Job.KIND_OBJECT),
         object_id=row.code or "",
         state=conventions.enum_value(api.Job.State, row.state),
         progress=row.progress,

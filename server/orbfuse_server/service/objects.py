@@ -12,6 +12,7 @@ from orbfuse_ccsds import OrbfuseError
 from orbfuse_fusion.exchange.identity import is_number, key, plain_id
 from orbfuse_server.errors import Code, RefusalError
 from orbfuse_server.intake.directory import Directory, Rank
+from orbfuse_server.intake.merging import CATALOGUED
 from orbfuse_server.intake.orbits import names_changed
 from orbfuse_server.intake.restrictions import markings_in
 from orbfuse_server.service import conventions
@@ -77,6 +78,8 @@ def page_of_objects(
         start = key(text) or text.upper()
         begins = (object_names.c.key >= start) & (object_names.c.key < start + "\U0010ffff")
         query = query.where(objects.c.id.in_(select(object_names.c.object).where(begins)))
+    elif not (request.contested or request.failed):
+        query = query.where(CATALOGUED)
     with call.hub.store.read() as connection:
         view = View(connection, call.caller)
         if request.contested:

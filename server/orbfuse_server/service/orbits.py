@@ -17,6 +17,7 @@ from orbfuse_fusion.measurements.table import Observable
 from orbfuse_server.errors import Code, RefusalError
 from orbfuse_server.fusion import blobs
 from orbfuse_server.fusion.gather import identity_of
+from orbfuse_server.intake.merging import CATALOGUED
 from orbfuse_server.intake.origins import note
 from orbfuse_server.service import conventions, exports
 from orbfuse_server.service.access import EVERYONE, SENDERS, Call, operation
@@ -105,6 +106,7 @@ def export_catalogue(call: Call, request: api.ExportCatalogueRequest) -> Iterato
         cause = f"The catalogue does not come as {kind.upper()}"
         raise OrbfuseError("FORMAT_INVALID", cause, "Ask for TLE or OMM")
     latest = select(orbits.c[kind]).join_from(objects, orbits, orbits.c.id == objects.c.orbit)
+    latest = latest.where(CATALOGUED)
     with call.hub.store.read() as connection:
         latest = latest.where(orbits.c[kind] != "", View(connection, call.caller).objects())
         texts = connection.scalars(latest.order_by(objects.c.sort_key)).all()

@@ -24,6 +24,7 @@ from orbfuse_server.store.database import announce, clock_us, counter, in_batche
 from orbfuse_server.store.schema import calibrations, coverage, jobs, objects
 
 CALIBRATION = 0  # Stands for the calibration where a job names an object.
+CORRELATION = -1  # And this for the correlation.
 PENDING = ("queued", "running")
 LEASE_US = 30_000_000
 _BATCH = 50
@@ -64,7 +65,7 @@ _READY = (
     .where(jobs.c.state == "queued")
     .where(~exists().where(_other.c.object == jobs.c.object, _other.c.state == "running"))
     .order_by(jobs.c.priority, jobs.c.id)
-    .limit(2)
+    .limit(3)
 )
 UNTRACKED = select(objects).where(
     objects.c.id.in_(_OBJECTS),
@@ -81,6 +82,11 @@ _OBJECTS_PENDING = select(
         jobs.c.object != CALIBRATION,
         jobs.c.change <= bindparam("awaited"),
         ~exists().where(objects.c.id == jobs.c.object, objects.c.in_group),
+    )
+)
+_FIRST_ORBITS_PENDING = select(
+    exists().where(
+        jobs.c.state.in_(PENDING), jobs.c.object == objects.c.id, objects.c.orbit.is_(None)
     )
 )
 
@@ -148,6 +154,13 @@ def enqueue(connection: Connection, numbers: Iterable[int], priority: int, chang
             announce(connection, "jobs")
 
 
+def hasten(connection: Connection, numbers: Iterable[int], change: int) -> None:
+    """Make some objects' queued jobs answer an earlier change too."""
+    later = update(jobs).where(jobs.c.state == "queued", jobs.c.change > change)
+    for batch in in_batches(numbers):
+        connection.execute(later.where(jobs.c.object.in_(batch)).values(change=change))
+
+
 def next_job(connection: Connection, at_work: Collection[int] = ()) -> Row[Any] | None:
     """Return the job that should run now. No object runs before there is a calibration.
 
@@ -161,11 +174,20 @@ def next_job(connection: Connection, at_work: Collection[int] = ()) -> Row[Any] 
         return None
     first_pending = connection.scalar(_FIRST_CALIBRATION_PENDING)
     for job in ready:
+        if job.object == CORRELATION and _holds_back(connection, job):
+            continue
         if job.object != CALIBRATION:
             return None if first_pending else job
         if first_pending or not _rests(connection, job):
             return job
     return None
+
+
+def _holds_back(connection: Connection, correlation: Row[Any]) -> bool:
+    """Say whether the correlation is between runs, or would miss objects that have no orbit yet."""
+    is_due = counter(connection, "correlation_due_us") <= clock_us(connection)
+    is_awaited = correlation.change <= counter(connection, "awaited_change")
+    return not (is_due or is_awaited) or bool(connection.scalar(_FIRST_ORBITS_PENDING))
 
 
 def _rests(connection: Connection, calibration: Row[Any]) -> bool:

@@ -424,7 +424,7 @@ scores = _numbered(
 
 jobs = _numbered(
     "jobs",
-    _needed("object", BigInteger),  # Zero for the calibration.
+    _needed("object", BigInteger),  # Zero for the calibration, and -1 for the correlation.
     _needed("state", _Text),
     _needed("priority", Integer),  # The lowest runs first.
     _needed("change", BigInteger),  # The earliest change of data that it answers.

@@ -102,7 +102,13 @@ def whitening(noise: Floats) -> Floats:
     """Return matrices W with W N Wᵀ = I, for covariances N of shape (..., k, k)."""
     scale = np.sqrt(np.einsum("...ii->...i", noise))[..., None, :]
     correlation = noise / scale / scale.mT + 1e-12 * np.eye(noise.shape[-1])
-    return np.asarray(np.linalg.inv(np.linalg.cholesky(correlation)) / scale)
+    try:
+        root = np.linalg.cholesky(correlation)
+    except np.linalg.LinAlgError:
+        # One wild pair, whose covariance rounding has spoilt, must not stop the others.
+        values, axes = np.linalg.eigh(np.nan_to_num(correlation, posinf=0.0, neginf=0.0))
+        root = np.linalg.cholesky(axes * values.clip(1e-9, 1e3)[..., None, :] @ axes.mT)
+    return np.asarray(np.linalg.inv(root) / scale)
 
 
 def log_densities(misses: Floats, covariances: Floats) -> tuple[Floats, Floats, Floats]:

@@ -108,3 +108,8 @@ def _add_decisions() -> None:
         sa.ForeignKeyConstraint(["track"], ["tracks.id"], name="fk_screenings_track"),
         sa.PrimaryKeyConstraint("track", name="pk_screenings"),
     )
+    # The labels of the tracks that are in orbits already are not checked.
+    op.execute(
+        "INSERT INTO counters (name, value)"
+        " SELECT 'checked_acceptance', value FROM counters WHERE name = 'acceptance'"
+    )
