@@ -39,9 +39,9 @@ oracle, radar = import_module("oracle"), import_module("radar")
 
 def scored(client, name, passes, scratch):
     """Return the miss in metres and in sigmas of each pass that the orbit's covariance reaches."""
-    if not passes or client.orbit(name).status == "prior":
+    if not passes or (orbit := client.orbit(name)).status == "prior":
         return []
-    (file := scratch / "orbit.oem").write_text(client.pull(name, "oem"))
+    (file := scratch / "orbit.oem").write_text(client.pull(name, "oem", start=orbit.epoch))
     sensors = {site: client.sensor_summary(site) for site in radar.SITES}
     return radar.score(file, sensors, passes)
 
