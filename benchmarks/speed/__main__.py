@@ -17,7 +17,7 @@ from pathlib import Path
 from benchmarks.speed.contest import ROOT, Row
 from benchmarks.speed.table import machine, markdown
 
-CONTESTS = ("tle_fit", "filter", "batch_fit", "radar", "propagation", "start_up")
+CONTESTS = ("tle_fit", "filter", "batch_fit", "radar", "propagation", "reading", "start_up")
 _LONGEST_S = 900
 _ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 _HOLD = """

@@ -99,7 +99,9 @@ def decode(data: bytes, source: str) -> tuple[str, list[Problem]]:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     text = _plain_blanks(text, line_feed="\n")
     # The end-of-file mark of DOS stays at the start of a line when such files are joined.
-    text = text.rstrip("\x1a").replace("\n\x1a", "\n").replace("\f", " ")
+    if "\x1a" in text:
+        text = text.rstrip("\x1a").replace("\n\x1a", "\n")
+    text = text.replace("\f", " ")
     places = [place for place in map(text.find, _CONTROLS) if place >= 0]
     if places:
         place = min(places)

@@ -24,7 +24,7 @@ _VERSION = re.compile(r"CCSDS_(\w+)_VERS\s*=\s*(.*)", re.IGNORECASE)
 _OF_NEXT_MESSAGE = ("KIND_UNSUPPORTED", "VERSION_UNKNOWN")
 _TRIANGLE = list(keywords_of(Covariance))[1:]
 
-_NOT_BLANK = re.compile(r"\S")
+_NEXT_LINE = re.compile(r"(\s*+)(.+)")
 _KEYWORDS_AMONG_ROWS = "(?i:COMMENT|CCSDS_|DATA_ST|META_ST|COVARIANCE_ST)"
 _NOT_A_ROW = re.compile(rf"\n *+(?=[CDMcdm]){_KEYWORDS_AMONG_ROWS}")
 _STARTS_NO_ROW = re.compile(_KEYWORDS_AMONG_ROWS)
@@ -38,10 +38,11 @@ class _Lines:
 
     def __iter__(self) -> Iterator[tuple[int, str]]:
         """Yield the number and the text of each further line that is not blank."""
-        while found := _NOT_BLANK.search(self.text, self.place):
-            self.number += self.text.count("\n", self.place, found.start())
-            self.place = self.text.index("\n", found.start())
-            yield self.number, self.text[found.start() : self.place].strip()
+        while found := _NEXT_LINE.match(self.text, self.place):
+            blanks, line = found.groups()
+            self.number += blanks.count("\n")
+            self.place = found.end()
+            yield self.number, line.rstrip()
 
     def rest_of_run(self) -> str:
         """Take the rows that follow the last line, up to about the size of a batch."""
@@ -165,6 +166,8 @@ class _Reader:
             if self.in_data and not _STARTS_NO_ROW.match(line):
                 self._give_comments_to_data()
                 self.runs.append(Run(line + self.lines.rest_of_run(), number, len(self.drafts) - 1))
+            elif line[0] not in "Cc":
+                yield number, line
             elif _is_comment(line):
                 self._keep_comment(line, number)
             elif following := _open(line, number, self.log):
@@ -194,10 +197,13 @@ class _Reader:
     def _pair(self, line: str, number: int) -> tuple[str, str]:
         name, equals, text = line.partition("=")
         if not equals:
-            cause = f"{quoted(line)} is neither a keyword with its value nor expected here"
-            remedy = "Write KEYWORD = value, or make the line a COMMENT"
-            raise self.log.refusal("LINE_MALFORMED", cause, remedy, number)
+            raise self._no_pair(line, number)
         return upper_keyword(name.rstrip(), number, self.log), text.lstrip()
+
+    def _no_pair(self, line: str, number: int) -> MessageError:
+        cause = f"{quoted(line)} is neither a keyword with its value nor expected here"
+        remedy = "Write KEYWORD = value, or make the line a COMMENT"
+        return self.log.refusal("LINE_MALFORMED", cause, remedy, number)
 
     def _read_single(self) -> Message:
         kind = self.context.kind
@@ -229,20 +235,24 @@ class _Reader:
     def _read_segments(self) -> None:
         markers = _MARKERS[self.context.kind.name]
         part, number = _Part.HEADER, self.context.line or 1
+        # The block whose keywords are being read, if any is.
+        draft: Draft | None = self.header
         for number, line in self._lines():
-            if opened := markers[part].get(line.upper()):
+            if draft is not None and "=" in line:
+                if self.comments:
+                    self._give_comments(draft)
+                draft.add(*self._pair(line, number), number)
+            elif opened := markers[part].get(line.upper()):
                 upper_keyword(line, number, self.log)
                 self._leave(part, number)
-                part, self.in_data = opened, opened is _Part.DATA
+                part, self.in_data, draft = opened, opened is _Part.DATA, None
                 if part is _Part.METADATA:
-                    metadata = Draft(self.context.kind.metadata, self.context, number)
-                    self.drafts.append(SegmentDraft(metadata))
+                    draft = Draft(self.context.kind.metadata, self.context, number)
+                    self.drafts.append(SegmentDraft(draft))
             elif line.upper().endswith(("_START", "_STOP")) and "=" not in line:
                 raise self._unexpected(line, part, number)
-            elif part in (_Part.HEADER, _Part.METADATA):
-                draft = self.header if part is _Part.HEADER else self.drafts[-1].metadata
-                self._give_comments(draft)
-                draft.add(*self._pair(line, number), number)
+            elif draft is not None:
+                raise self._no_pair(line, number)
             elif part is _Part.COVARIANCE:
                 self._add_to_covariance(line, number)
             else:

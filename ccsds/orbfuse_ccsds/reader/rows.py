@@ -73,8 +73,11 @@ class Words:
 
     def characters(self, width: int) -> NDArray[np.uint8]:
         """Return each word's first bytes, padded with zeros, shape (n, width)."""
-        windows = sliding_window_view(self.batch.bytes, width)[self.start]
-        windows *= _KEPT[:, :width].take(np.minimum(self.stop - self.start, width), axis=0)
+        # Copied as single items of that width, they come faster than as rows of bytes.
+        items = sliding_window_view(self.batch.bytes, width).view(f"V{width}")[:, 0]
+        windows = items[self.start].view(np.uint8).reshape(-1, width)
+        kept = np.ascontiguousarray(_KEPT[:, :width])
+        windows *= kept.take(np.minimum(self.stop - self.start, width), axis=0)
         return np.asarray(windows)
 
     def line(self, row: int) -> int:

@@ -126,9 +126,9 @@ def _records(rows: Rows, log: Log) -> tuple[NDArray[np.uint8], Epochs, NDArray[n
 
 def upper_keyword(name: str, line: int | None, log: Log) -> str:
     """Return a keyword in upper case, with a warning if it was not."""
-    if name != name.upper():
+    if (upper := name.upper()) != name:
         log.warn("KEYWORD_CASE", "a keyword is not in upper case", "Write it in capitals", line)
-    return name.upper()
+    return upper
 
 
 def _add_participant(

@@ -146,6 +146,8 @@ def _parse_name(keyword: Keyword, text: str, line: int | None, log: Log) -> str:
     if not keyword.key.choices:
         return text.upper() if keyword.key.upper else text
     choices = keyword.key.choices.split("|")
+    if text in choices:
+        return text
     for choice in choices:
         if choice.upper().replace("_", " ") == " ".join(text.upper().replace("_", " ").split()):
             return choice
