@@ -27,6 +27,9 @@ _HARMLESS_SHARE = 0.2
 # An orbit that is itself arcseconds off can mimic aberration on a few tracks, but not on many.
 _TRACKS_WITHOUT_EPHEMERIS = 6
 _LEAST_ABERRATION_RAD = 2 * ARCSECOND_RAD
+# Refraction shows in this many tracks, as this share of its usual size, and by so many sigmas.
+_TRACKS_FOR_REFRACTION, _REFRACTION_SHARES, _REFRACTION_SIGMAS = 4, (0.6, 2.0), 4.0
+_AIR_SCALE_HEIGHT_M = 8400.0
 
 
 def diagnose(residuals: Residuals, campaign: Campaign) -> tuple[Problem, ...]:
@@ -41,6 +44,9 @@ def diagnose(residuals: Residuals, campaign: Campaign) -> tuple[Problem, ...]:
                 findings += _scale(table.take(rows), campaign)
         if (rows := own & (table.observable == Observable.RADEC)).any():
             findings += _aberration(table.take(rows), residuals.before[rows], campaign)
+        if (rows := own & (table.observable == Observable.AZEL)).any():
+            after, before = residuals.after[rows, 1], residuals.before[rows, 1]
+            findings += _refraction(table.take(rows), np.where(np.isnan(after), before, after))
     return tuple(findings)
 
 
@@ -160,6 +166,38 @@ def _shows_aberration(table: Measurements, offsets: Floats, least_tracks: int) -
     left = np.median(np.maximum(np.abs(seen - foretold), sigma / np.sqrt(counts)))
     size = np.median(np.abs(seen))
     return bool(size > _LEAST_ABERRATION_RAD and PLAINLY_BETTER * left < size)
+
+
+def _refraction(table: Measurements, misses_rad: Floats) -> list[Problem]:
+    """Regress each track's elevations on refraction, with an offset that takes up any bias."""
+    known = np.isfinite(misses_rad)
+    table, misses_rad = table.take(known), misses_rad[known]
+    if not len(table):
+        return []
+    sensor = table.sensors[table.sensor[0]]
+    # Bennett's (1982) formula, in arcminutes, is for light. Moist air bends radio 40% more.
+    degrees = np.degrees(table.value[:, 1]).clip(0)
+    usual_rad = np.radians(1 / 60) / np.tan(np.radians(degrees + 7.31 / (degrees + 4.4)))
+    sign = np.where(table.atmosphere_removed, 1.0, -1.0)
+    foretold = sign * usual_rad * np.exp(-sensor.height_m / _AIR_SCALE_HEIGHT_M)
+    _, track, counts = np.unique(table.track, return_inverse=True, return_counts=True)
+    foretold -= (np.bincount(track, foretold) / counts)[track]
+    # A track counts if its noise alone would leave the share known to better than its size.
+    telling = np.bincount(track, (foretold / table.sigma) ** 2) > 1
+    if telling.sum() < _TRACKS_FOR_REFRACTION:
+        return []
+    products, squares = (np.bincount(track, foretold * y)[telling] for y in (misses_rad, foretold))
+    share = np.median(shares := products / squares)
+    # Of a normal sample, the median's sigma is 1.86 median deviations over the root of the count.
+    sigma = 1.86 * np.median(np.abs(shares - share)) / np.sqrt(len(shares))
+    if not max(_REFRACTION_SHARES[0], _REFRACTION_SIGMAS * sigma) < share < _REFRACTION_SHARES[1]:
+        return []
+    if 2 * table.atmosphere_removed.sum() > len(table):
+        cause, setting = f"The elevations of {sensor.id} still look refracted", "false"
+    else:
+        cause, setting = f"The elevations of {sensor.id} look freed of refraction already", "true"
+    remedy = f"Set atmosphere_removed = {setting} in the sensors file"
+    return [_finding(table, "REFRACTION", cause, remedy)]
 
 
 def _finding(table: Measurements, reason: str, cause: str, remedy: str) -> Problem:

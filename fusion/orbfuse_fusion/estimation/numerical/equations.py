@@ -193,6 +193,7 @@ def linearise(
         "timing_s": np.nan_to_num(table.time_sigma_s[point]),
         "error": errors[point] / sigmas,
         "curved": curved[point, axis] / sigmas**2,
+        "ionosphere": model.ionosphere_errors(geometry, states[at])[point] / sigmas,
     }
     pinned = _reference_columns(subject, vectors, states, partials, len(points.table))
     parts = {
@@ -262,8 +263,9 @@ def _assembled(
     index = (firsts[:, None] + np.arange(mask.shape[1])) * mask
     series, point, clock = parts["series"], parts["point"], parts["by_bias"][:, BiasKind.TIME]
     axes, unit, lead = 3 * series + parts["axis"], parts["unit"], parts["lead"]
-    error, columns = parts["error"][index] * mask, [parts["error"], clock * parts["timing_s"]]
-    fixed = _covariances(np.array(columns), np.array([axes, point]), index, mask)
+    error = parts["error"][index] * mask
+    columns = [parts["error"], clock * parts["timing_s"], parts["ionosphere"]]
+    fixed = _covariances(np.array(columns), np.array([axes, point, parts["piece"]]), index, mask)
     return Equations(
         points=points,
         residuals=parts["residuals"],
