@@ -264,15 +264,16 @@ def test_a_window_bounds_each_run_whatever_the_order(tmp_path):
 def test_a_reference_that_comes_late_calibrates_the_tracks_of_its_time(tmp_path):
     radar = scenarios.RADAR | {"step_s": 60, "track_s": 180, "revisit_s": 43_200}
     radar["range_bias_m"] = {"value": 80, "sigma": 100}
-    run = scenarios.run([scenarios.GEO], [radar], duration_hours=24 * 17)
+    rare = radar | {"id": "RARE", "until_hours": 1}
+    run = scenarios.run([scenarios.GEO], [radar, rare], duration_hours=24 * 17)
     true = History({name: text.encode() for name, text in simulated_files(run)})
-    with running(tmp_path, window_passes=6) as (_, client):
+    with running(tmp_path, window_passes=3, smoothing_days=1) as (_, client):
         begin(client, true, 24 * 17)
         assert not client.push(true.oem(0, 72, 1800), reference=True).unused_reasons
         client.wait()
 
-        entry = client.sensor_summary("RADAR")
-        assert abs(entry["range_bias_m"] - 80) < 3 * entry["range_bias_sigma_m"] < 30
+        for entry in map(client.sensor_summary, ("RADAR", "RARE")):
+            assert abs(entry["range_bias_m"] - 80) < 3 * entry["range_bias_sigma_m"] < 30
         assert client.orbit(NAME).epoch > utc(24 * 16)
 
 

@@ -74,6 +74,8 @@ def test_a_setting_reruns_only_what_depends_on_it(tmp_path):
         ({"objects": {"2": {"mass_kg": 100}}}, {"2"}),
         ({}, {"2"}),
         ({"filter": {"prediction_hours": 2}}, {"1", "2", "3"}),
+        ({"filter": {"prediction_hours": 2}, "service": {"stale_days": 1}}, set()),
+        ({"filter": {"prediction_hours": 2}, "service": {"window_days": 9}}, {"1", "2", "3"}),
     ]
     for tables, expected in steps:
         with running(tmp_path, tables=tables) as (server, _):

@@ -3,6 +3,7 @@
 The choice rests on the dates of the data alone, so it does not depend on the order of arrival.
 """
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from operator import attrgetter
@@ -28,6 +29,7 @@ _UNIX_TO_2000_NS = 946_684_800 * SECOND_NS
 _SILENCE_NS = 90 * DAY_NS
 # A window is measured from this many passes before the end, so that strays do not move it.
 _CONFIRMING_PASSES = 3
+_PASSES_A_SENSOR = 6
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -77,8 +79,11 @@ def window_of(name: str, tracks: Rows, orbits: Rows, settings: Settings) -> Wind
     later = sum(own[0].start_tai_ns > known for own in passes)
     if 0 < later < len(passes) and _stop(passes[later]) > _anchor(passes) - reach_ns:
         count = max(count, later + _length(passes[later:], believed, settings))
+    kept = passes[:count]
+    if known > -NEVER:
+        kept += _of_rare_sensors(passes, count, reach_ns)
     return Window(
-        tracks=sorted((track for own in passes[:count] for track in own), key=attrgetter("id")),
+        tracks=sorted((track for own in kept for track in own), key=attrgetter("id")),
         orbits=believed,
         foreseen=[orbit for orbit in future if not (orbit.has_elements or orbit.reference)],
         doubts=doubts,
@@ -170,6 +175,16 @@ def _length(passes: Sequence[Rows], orbits: Rows, settings: Settings) -> int:
         if is_enough or begins_arc or age_ns > max(reach_ns, least_ns):
             return count
     return len(passes)
+
+
+def _of_rare_sensors(passes: Sequence[list[Row[Any]]], count: int, reach_ns: int) -> list[list[Row[Any]]]:
+    """Return the passes beyond a window that sensors with few in it need for their calibration."""
+    seen, found = Counter(own[0].sensor for own in passes[:count]), []
+    for own in passes[count:]:
+        if _stop(own) > _anchor(passes) - reach_ns and seen[own[0].sensor] < _PASSES_A_SENSOR:
+            seen[own[0].sensor] += 1
+            found.append(own)
+    return found
 
 
 def _foreseen(name: str, orbit: Row[Any]) -> Problem:

@@ -18,6 +18,7 @@ from orbfuse_server.fusion.calibrations import Calibrations
 from orbfuse_server.store.database import Store
 
 _OF_OTHER_COMMANDS = ("correlation", "passes", "study", "detect", "interferometry")
+_WINDOW = {"window_passes", "smoothing_days", "window_days"}
 
 
 class RateLimit:
@@ -67,6 +68,8 @@ class Hub:
             for table, values in self.settings.changed().items()
             if table not in _OF_OTHER_COMMANDS
         }
+        if window := self.settings.service.model_dump(include=_WINDOW, exclude_defaults=True):
+            self.fusion_settings["service"] = window
         changed = json.dumps(self.fusion_settings, sort_keys=True)
         self.settings_sha256 = hashlib.sha256(changed.encode()).hexdigest()
         self.calibrations = Calibrations()
