@@ -18,6 +18,7 @@ import orbfuse_ccsds as ccsds
 from benchmarks.catalogue_day import day_parser, make_day
 from benchmarks.service_load import cpu_s, later_tracks, processes
 from orbfuse.client import Client
+from orbfuse_api.v1.jobs_pb2 import Job
 from tests.server import support
 
 
@@ -48,7 +49,9 @@ def measured(server, client, send):
     for job in client.jobs():
         if job.name not in known and job.HasField("end_time"):
             took = job.end_time.ToDatetime() - job.start_time.ToDatetime()
-            seconds["object" if job.object_id else "calibration"].append(took.total_seconds())
+            seconds[Job.Kind.Name(job.kind).removeprefix("KIND_").lower()].append(
+                took.total_seconds()
+            )
     for kind, times in seconds.items():
         figures[f"{kind}_jobs"] = {"count": len(times), "mean_s": round(np.mean(times), 3)}
     return figures

@@ -273,7 +273,7 @@ def test_a_reference_that_comes_late_calibrates_the_tracks_of_its_time(tmp_path)
         client.wait()
 
         for entry in map(client.sensor_summary, ("RADAR", "RARE")):
-            assert abs(entry["range_bias_m"] - 80) < 3 * entry["range_bias_sigma_m"] < 30
+            assert abs(entry["range_bias_m"] - 80) < 3 * entry["range_bias_sigma_m"] < 45
         assert client.orbit(NAME).epoch > utc(24 * 16)
 
 

@@ -177,7 +177,9 @@ def _length(passes: Sequence[Rows], orbits: Rows, settings: Settings) -> int:
     return len(passes)
 
 
-def _of_rare_sensors(passes: Sequence[list[Row[Any]]], count: int, reach_ns: int) -> list[list[Row[Any]]]:
+def _of_rare_sensors(
+    passes: Sequence[list[Row[Any]]], count: int, reach_ns: int
+) -> list[list[Row[Any]]]:
     """Return the passes beyond a window that sensors with few in it need for their calibration."""
     seen, found = Counter(own[0].sensor for own in passes[:count]), []
     for own in passes[count:]:

@@ -21,7 +21,7 @@ from sqlalchemy import (
 
 from orbfuse_ccsds.errors import Problem
 from orbfuse_server.store.database import announce, clock_us, counter, in_batches, set_counter
-from orbfuse_server.store.schema import calibrations, coverage, jobs, objects
+from orbfuse_server.store.schema import calibrations, coverage, jobs, objects, sensors
 
 CALIBRATION = 0  # Stands for the calibration where a job names an object.
 CORRELATION = -1  # And this for the correlation.
@@ -72,9 +72,15 @@ UNTRACKED = select(objects).where(
     ~objects.c.reference,
     ~exists().where(coverage.c.object == objects.c.id),
 )
+_MEASURING = select(func.count()).where(sensors.c.measurement_count > 0)
+_BACKLOG = select(_other.c.id).where(_other.c.state == "queued").offset(_LARGE_CATALOGUE).limit(1)
+# Objects that are fused before their sensors have been calibrated would all have to run again.
 _FIRST_CALIBRATION_PENDING = select(
     exists().where(jobs.c.object == CALIBRATION, jobs.c.state.in_(PENDING))
-    & ~exists().select_from(calibrations)
+    & (
+        ~exists().select_from(calibrations)
+        | ((_MEASURING.scalar_subquery() > bindparam("sensors")) & _BACKLOG.exists())
+    )
 )
 _OBJECTS_PENDING = select(
     exists().where(
@@ -164,6 +170,8 @@ def hasten(connection: Connection, numbers: Iterable[int], change: int) -> None:
 def next_job(connection: Connection, at_work: Collection[int] = ()) -> Row[Any] | None:
     """Return the job that should run now. No object runs before there is a calibration.
 
+    Nor does a long queue of them, before the calibration has met every sensor that has measured.
+
     Args:
         at_work: Jobs that the asking server is running, even if it could not renew their leases.
     """
@@ -172,7 +180,9 @@ def next_job(connection: Connection, at_work: Collection[int] = ()) -> Row[Any] 
         return lapsed
     if not (ready := connection.execute(_READY).all()):
         return None
-    first_pending = connection.scalar(_FIRST_CALIBRATION_PENDING)
+    first_pending = connection.scalar(
+        _FIRST_CALIBRATION_PENDING, {"sensors": counter(connection, "sensors_calibrated")}
+    )
     for job in ready:
         if job.object == CORRELATION and _holds_back(connection, job):
             continue
@@ -206,6 +216,8 @@ def claim(connection: Connection, owner: str, at_work: Collection[int] = ()) -> 
     job = next_job(connection, at_work)
     if job is None:
         return []
+    if job.object == CALIBRATION:
+        set_counter(connection, "sensors_calibrating", connection.scalar(_MEASURING) or 0)
     now = clock_us(connection)
     lease = {"lease_owner": owner, "lease_us": now + LEASE_US, "start_us": now}
     started = connection.execute(_START, lease | {"jobs": _with_its_like(connection, job)})
@@ -253,6 +265,8 @@ def finish(connection: Connection, job: Row[Any], problem: Problem | None = None
     ending: dict[str, object] = {"state": "succeeded", "progress": 1}
     if problem:
         ending = {"state": "failed", "problem": asdict(problem)}
+    if job.object == CALIBRATION:
+        set_counter(connection, "sensors_calibrated", counter(connection, "sensors_calibrating"))
     announce(connection, "jobs")
     return _change_held(connection, job, end_us=clock_us(connection), **ending)
 
