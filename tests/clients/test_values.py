@@ -197,6 +197,19 @@ def test_the_other_functions_take_values_too(tmp_path):
     assert orbfuse.simulate(scenario, out=tmp_path)["measurements"] == 7
 
 
+def test_a_recording_as_arrays_or_bytes(tmp_path):
+    folder = ROOT / "examples/northern-cross"
+    scenario = tomllib.loads((folder / "observation-1.toml").read_text()) | {"spectrograms": False}
+    scenario |= {name: folder / scenario[name] for name in ("orbit", "sensors")}
+    orbfuse.radar_simulate(scenario, out=tmp_path)
+    file = tmp_path / "recording.npz"
+    expected, *others = (
+        orbfuse.detect(given, sensors=folder / "sensors.csv")["echoes"]
+        for given in (file, dict(np.load(file)), file.read_bytes())
+    )
+    assert len(expected) == 1 and others == [expected] * 2
+
+
 def test_space_weather_as_a_table():
     file = ROOT / "tests/fusion/dynamics/space-weather.csv"
     weather = [

@@ -1,9 +1,12 @@
 import json
 import os
+import re
 import shlex
 import shutil
 import subprocess
 import sys
+import tomllib
+from datetime import UTC, datetime, timedelta
 from itertools import takewhile
 
 import httpx
@@ -24,6 +27,7 @@ def demo(tmp_path_factory):
     # Settings meant for a user's real service must not reach the demo's own.
     environment = os.environ | {"ORBFUSE_TOKEN": "another-service"}
     command = [sys.executable, "-m", "orbfuse", "demo", "--out", out, "--serve", "--json"]
+    command += ["--date", "2025-04-24"]
     with subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True) as process:
         try:
             lines = takewhile(lambda line: line != "}\n", process.stdout)
@@ -35,7 +39,8 @@ def demo(tmp_path_factory):
 
 def test_console_stays_up_on_the_demos_data(demo):
     with httpx.Client(base_url=demo[1]["url"], trust_env=False, timeout=120) as web:
-        assert "Nothing needs attention" in web.get("/").text
+        overview = web.get("/").text
+        assert "RADAR-ITALY" in overview and "manoeuvre" in overview
         chained = html.fromstring(web.get("/sensors/SCOPE-CHILE").text)
     assert len(chained.xpath("//ol[@class='chain']/li")) == 4
 
@@ -51,7 +56,19 @@ def test_service_finds_every_hidden_bias(demo):
         assert entry[key] == pytest.approx(true, abs=3 * sigma)
         # The widest is a 24th: at GEO, a clock's error is much like the offsets of the tracks.
         assert sigma < abs(true) / 16
-        assert entry["trust"] == "trusted"
+        assert entry["trust"] == ("suspect" if sensor == "RADAR-ITALY" else "trusted")
+
+
+def test_service_handles_the_fault_the_burn_and_the_track_with_no_label(demo):
+    fault, burn, track = demo[1]["events"]
+    step = re.search(r"stepped by ([\d.]+) m at 2025-04-25T0[34]", fault["found"])
+    assert float(step[1]) == pytest.approx(150, abs=15)
+    size, time = re.fullmatch(r"([\d.]+) m/s at (\S+)", burn["found"]).groups()
+    assert float(size) == pytest.approx(0.3, abs=0.03)
+    assert abs(datetime.fromisoformat(time) - datetime(2025, 4, 24, 22, 30)) < timedelta(minutes=15)
+    sent = (demo[0] / "simulated/unlabelled/SCOPE-NAMIBIA.tdm").read_text()
+    assert "PARTICIPANT_2 = UNKNOWN" in sent and track["happened"].split()[-1] not in sent
+    assert track["found"] == track["happened"]
 
 
 def test_every_orbit_is_far_better_and_as_good_as_it_claims(demo):
@@ -67,7 +84,8 @@ def test_every_orbit_is_far_better_and_as_good_as_it_claims(demo):
 
 def test_report_has_the_truth_and_the_chain_through_a_shared_object(demo):
     page = html.parse(demo[0] / "report.html").getroot()
-    assert "Nothing needs attention" in page.get_element_by_id("attention").text_content()
+    attention = page.get_element_by_id("attention").text_content()
+    assert "RADAR-ITALY" in attention and "90004" in attention
     assert len(page.get_element_by_id("truth").xpath(".//svg")) == 5
     assert len(page.xpath("//*[@id='chain']//tr[th='SCOPE-CHILE']//li")) == 4
 
@@ -77,13 +95,15 @@ def run(*words):
     return CliRunner().invoke(build_app(), list(map(str, words)), catch_exceptions=False)
 
 
-def test_second_run_with_another_seed_replaces_the_first_and_keeps_the_users_files(demo, tmp_path):
+def test_second_run_is_of_the_last_day_replaces_the_first_and_keeps_the_users_files(demo, tmp_path):
     out = shutil.copytree(demo[0], tmp_path / "copy")
     orbit = (out / "pulled/90006.tle").read_text()
     printed = run("demo", "--out", out, "--seed", 1).stdout
     assert all(name in printed for name in (*demo[1]["sensors"], *demo[1]["objects"]))
     assert (out / "pulled/90006.tle").read_text() != orbit
     assert (out / "notes.txt").read_text() == "mine"
+    start = tomllib.loads((out / "scenario.toml").read_text())["start"].replace(tzinfo=UTC)
+    assert timedelta(days=1) <= datetime.now(UTC) - start < timedelta(days=2, hours=1)
 
 
 def test_users_own_report_is_never_overwritten(tmp_path):
@@ -112,7 +132,8 @@ def test_commands_by_hand_give_the_same_answer(demo, monkeypatch):
             server.terminate()
     fused = json.loads((out / "by-hand/fused/summary.json").read_text())["sensors"]["SCOPE-CHILE"]
     expected = found["sensors"]["SCOPE-CHILE"]
-    for entry in (served, fused):
-        tolerance_s = 0.01 * expected["time_bias_sigma_s"]
+    # The command is not given the track with no label.
+    for entry, sigmas in ((served, 0.05), (fused, 0.2)):
+        tolerance_s = sigmas * expected["time_bias_sigma_s"]
         assert entry["time_bias_s"] == pytest.approx(expected["time_bias_s"], abs=tolerance_s)
     assert (out / "by-hand/90006.oem").read_text().startswith("CCSDS_OEM_VERS")

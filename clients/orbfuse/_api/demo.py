@@ -7,13 +7,14 @@ import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
-from importlib import resources
+from datetime import date
 from pathlib import Path
 from shlex import quote
 from typing import Any
 
 import numpy as np
 
+from orbfuse._api._demo_story import events_of, last_whole_day, scenario_on
 from orbfuse._api._files import load_inputs
 from orbfuse._api._folder import check_folder, write_folder
 from orbfuse._api.simulate import command_line, fuse_command, run_scenario
@@ -40,21 +41,27 @@ class Outcome:
 
     score: Score
     sensors: Sensors
+    events: list[dict[str, Any]]
     server: Server
 
 
 def demo(
-    out: Path, seed: int | None, say: Callable[[str], None], serving: ExitStack | None = None
+    out: Path,
+    seed: int | None,
+    say: Callable[[str], None],
+    serving: ExitStack | None = None,
+    day: date | None = None,
 ) -> Outcome:
     """Run the demo and leave its files in a folder. ``say`` is told of each step.
 
     With ``serving``, the service has its console, and runs until that stack is closed.
+    The tracking starts at noon of ``day``; by default it has ended by now.
     """
     simulated = out / "simulated"
     check_folder(out, "demo", ["report.html", "commands.txt", "scenario.toml", "sensors.json"])
     say("[1/4] Simulating a day of tracking, with biases that the sensors do not declare")
-    with resources.as_file(resources.files("orbfuse_fusion.simulation") / "demo.toml") as path:
-        run, scenario = run_scenario(path, seed), path.read_text(encoding="utf-8")
+    scenario = scenario_on(day or last_whole_day())
+    run = run_scenario(scenario, seed)
     files = dict(simulated_files(run))
     write_folder(simulated, "simulate", files)
 
@@ -69,8 +76,8 @@ def demo(
     )
     result = fuse(inputs, settings)
 
-    # The simulated day is long past, which is no reason to call its orbits stale.
-    service = ServiceSettings(workers=1, stale_days=36_500)
+    # A day that was chosen may be long past, which is no reason to call its orbits stale.
+    service = ServiceSettings(workers=1, stale_days=36_500) if day else ServiceSettings(workers=1)
     settings = settings.model_copy(update={"service": service})
     with ExitStack() as stack:
         keep, http = (serving, "auto") if serving else (stack, "off")
@@ -86,10 +93,13 @@ def demo(
                 client.push(file, reference=folder == "reference")
         # Tracks wait for their sensors, so this releases them all to one calibration.
         client.import_sensors(simulated / "sensors.csv")
-        say("[3/4] Waiting while it calibrates the sensors and fuses the orbits")
+        say("[3/4] Waiting while it calibrates and fuses, and then sending a track with no label")
+        client.wait()
+        nameless = [client.push(file).message for file in _within(simulated, "unlabelled", files)]
         client.wait()
         say("[4/4] Pulling the orbits and comparing them with the truth")
         sensors = {name: client.sensor_summary(name) for name in run.truth.biases}
+        events = events_of(run, client, [message.name for message in nameless])
         pulled = {
             f"pulled/{name}.{kind}": client.pull(name, kind)
             for name in run.truth.final
@@ -105,7 +115,7 @@ def demo(
         "sensors.json": json.dumps(sensors, indent=2) + "\n",
     }
     write_folder(out, "demo", texts | pulled)
-    return Outcome(score, sensors, server)
+    return Outcome(score, sensors, events, server)
 
 
 def _within(simulated: Path, folder: str, files: Mapping[str, str]) -> list[Path]:
@@ -167,10 +177,12 @@ def _commands(out: Path, run: Simulation) -> str:
         orbfuse("push", mine / "priors"),
         orbfuse("push", mine / "reference", "--reference"),
         orbfuse("push", mine / "tracking", "--wait"),
+        orbfuse("push", mine / "unlabelled", "--wait"),
         "",
         f"# See what was found. The answers are in {mine / 'truth'}.",
         orbfuse("sensors", "list"),
         orbfuse("sensors", "show", run.scenario.sensors[0].id),
+        orbfuse("tracks", "history"),
         orbfuse("pull", object_id, "--format", "tle"),
         orbfuse("pull", object_id, "--format", "oem", "-o", mine / f"{object_id}.oem"),
         "",

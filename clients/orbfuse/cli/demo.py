@@ -4,6 +4,7 @@ import signal
 import sys
 import threading
 from contextlib import ExitStack
+from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -28,6 +29,15 @@ def demo(
     seed: Annotated[
         int, typer.Option(min=0, metavar="N", help="Another seed gives other noise and priors.")
     ] = 0,
+    day: Annotated[
+        datetime | None,
+        typer.Option(
+            "--date",
+            formats=["%Y-%m-%d"],
+            metavar="YYYY-MM-DD",
+            help="The day on whose noon the tracking starts. By default it has just ended.",
+        ),
+    ] = None,
     serve: Annotated[
         bool, typer.Option("--serve", help="Then leave the service running, with its console.")
     ] = False,
@@ -37,7 +47,9 @@ def demo(
     from orbfuse._api import demo as api
 
     with ExitStack() as serving:
-        outcome = api.demo(out, seed, print_note, serving if serve else None)
+        outcome = api.demo(
+            out, seed, print_note, serving if serve else None, day.date() if day else None
+        )
         stop = threading.Event()
         for number in (signal.SIGTERM, signal.SIGINT) if serve else ():
             signal.signal(number, lambda *_: stop.set())
@@ -80,6 +92,14 @@ def _print_tables(outcome: "Outcome") -> None:
         ),
     )
     print_table(
+        "Events in the night, which the service was not told of",
+        ["Event", "Of", "What happened", "What the service found"],
+        (
+            [event["kind"], event["subject"], event["happened"], event["found"] or "Nothing"]
+            for event in outcome.events
+        ),
+    )
+    print_table(
         "Position error at the end of the tracking",
         ["Object", "Name", "Before", "After", "Claimed (1 sigma)"],
         (
@@ -108,4 +128,4 @@ def _as_json(outcome: "Outcome") -> dict[str, object]:
         }
         for orbit in outcome.score.orbits
     }
-    return {"objects": objects, "sensors": sensors}
+    return {"objects": objects, "sensors": sensors, "events": outcome.events}
