@@ -29,8 +29,8 @@ def sensors_after(result: JobResult) -> list[Sensor]:
     sensors = list(learned_sensors(result.residuals, result.biases, result.calibration))
     if result.trial is None:
         return sensors
-    tried = zip(sensors, sensors_after(result.trial), strict=True)
-    return [other if sensor.probation else sensor for sensor, other in tried]
+    tried = {sensor.id: sensor for sensor in sensors_after(result.trial) if sensor.probation}
+    return [tried.get(sensor.id, sensor) for sensor in sensors]
 
 
 def learned_sensors(

@@ -1,7 +1,9 @@
 """What a worker runs: the two stages of ``fuse``, from stored parts to products."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+
+import numpy as np
 
 from orbfuse_ccsds import Problem
 from orbfuse_fusion.earth.time import format_utc
@@ -24,8 +26,10 @@ from orbfuse_server.fusion.calibrations import NONE
 from orbfuse_server.fusion.elements import refined
 from orbfuse_server.fusion.evidence import sensor_evidence
 from orbfuse_server.fusion.inputs import job_inputs, message_numbers, other_catalogue
+from orbfuse_server.fusion.probation import is_on_probation
 from orbfuse_server.fusion.products import product_of, unfitted
 from orbfuse_server.fusion.tasks import Json, ObjectData, Outcome, Product, Task
+from orbfuse_server.logs import log_bug
 
 _STEPS = 10
 # What is wrong with a sensor is told in its trust, to those who may see the sensor.
@@ -61,6 +65,36 @@ def compute(task: Task, progress: Progress) -> Outcome:
         calibration=fused.calibration if joint else None,
         assessments=_assessments(assessed) if assessed else {},
         evidence=sensor_evidence(assessed) if assessed else {},
+    )
+
+
+def with_probation(task: Task, outcome: Outcome) -> Outcome:
+    """Add what a trial says of the sensors on probation. Nothing else of it is kept."""
+    if task.probation is None:
+        return outcome
+    names = [cells["id"] for cells in task.sensors if is_on_probation(cells)]
+    try:
+        trial = compute(task.probation, lambda *_: None)
+    except Exception:  # Not even a fault that such a sensor's data brings out may stop the orbits.
+        log_bug("probation_failed", sensors=names)
+        entry = {"reason": "Its trial fit failed; the server's log says why"}
+        failed = entry | {"stage": "unverified", "summary": entry | {"trust": "unverified"}}
+        trial = Outcome(assessments=dict.fromkeys(names, failed | {"biases": []}))
+    residuals = {}
+    for name, product in trial.products.items():
+        if product.residuals:
+            columns = blobs.unpack_columns(product.residuals)
+            if (own := np.isin(columns["sensor"], names)).any():
+                residuals[name] = blobs.pack_columns(blobs.take(columns, own))
+
+    def joined(kept: Mapping[str, Json], tried: Mapping[str, Json]) -> dict[str, Json]:
+        return {**kept, **{name: tried[name] for name in names if name in tried}}
+
+    return replace(
+        outcome,
+        assessments=joined(outcome.assessments, trial.assessments),
+        evidence=joined(outcome.evidence, trial.evidence),
+        trial_residuals=residuals,
     )
 
 

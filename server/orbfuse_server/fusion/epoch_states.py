@@ -12,7 +12,7 @@ from sqlalchemy import Connection, Row, bindparam, delete, func, insert, select
 from orbfuse_fusion.earth.time import DAY_NS
 from orbfuse_fusion.jobs.settings import Settings
 from orbfuse_server.fusion.arcs import NEVER, Rows, distance_ns, passes_of
-from orbfuse_server.fusion.holdings import MEASURED, Holdings
+from orbfuse_server.fusion.holdings import ADMITTED, MEASURED, Holdings
 from orbfuse_server.fusion.tasks import Json
 from orbfuse_server.store.schema import epoch_states, tracks
 
@@ -33,6 +33,7 @@ _STILL_HELD = select(func.count()).where(
     tracks.c.id.in_(bindparam("ids", expanding=True)),
     tracks.c.object == bindparam("object"),
     tracks.c.state == "accepted",
+    ADMITTED,
 )
 _BETWEEN = MEASURED.where(
     tracks.c.stop_tai_ns > bindparam("after"), tracks.c.stop_tai_ns < bindparam("before")
@@ -59,7 +60,7 @@ def start_of(
     if first - max(start, tried) <= _NEAR_NS:
         return state, []
     asked = {"object": holdings.row.id, "after": max(start, tried, holdings.since_tai_ns)}
-    held = connection.execute(_BETWEEN, asked | {"before": first}).all()
+    held = connection.execute(_BETWEEN, asked | {"before": first, "barred": holdings.barred}).all()
     passes = _thinned(passes_of(held, round(settings.tracking.track_gap_s * 1e9)))
     count = -(-len(passes) // _PASSES_A_STEP)
     steps = (
@@ -85,7 +86,9 @@ def _latest(connection: Connection, holdings: Holdings, since: int) -> tuple[Jso
     """Return the last state before a window, and the last time up to which one was sought."""
     asked, tried = {"object": holdings.row.id}, -NEVER
     for row in connection.execute(_EARLIER, asked | {"before": holdings.span[0]}).all():
-        held = connection.scalar(_STILL_HELD, asked | {"ids": row.tracks})
+        held = connection.scalar(
+            _STILL_HELD, asked | {"ids": row.tracks, "barred": holdings.barred}
+        )
         if row.tai_ns >= since and held == len(row.tracks):
             tried = max(tried, row.tai_ns)
             if row.content:

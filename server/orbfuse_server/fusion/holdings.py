@@ -10,6 +10,7 @@ from sqlalchemy import BindParameter, Connection, Row, bindparam, func, select, 
 from orbfuse_ccsds import Problem
 from orbfuse_fusion.earth.time import DAY_NS
 from orbfuse_fusion.jobs.settings import Settings
+from orbfuse_server.fusion import probation
 from orbfuse_server.fusion.arcs import NEVER, Rows, Window, distance_ns, window_of
 from orbfuse_server.store.schema import PRIOR_STANDS, messages, priors, restarts, tracks
 
@@ -19,9 +20,10 @@ _SPAN = ("id", "message", "fingerprint", "start_tai_ns", "stop_tai_ns", "marking
 _OBJECT: BindParameter[int] = bindparam("object")
 _IDS: BindParameter[list[int]] = bindparam("ids", expanding=True)
 _ACCEPTED = tracks.c.state == "accepted"
+ADMITTED = tracks.c.sensor.not_in(bindparam("barred", expanding=True))
 MEASURED = select(
     *tracks.c[*_SPAN, "sensor", "transmitter", "measurement_count", "create_us"]
-).where(tracks.c.object == _OBJECT, _ACCEPTED, tracks.c.measurement_count > 0)
+).where(tracks.c.object == _OBJECT, _ACCEPTED, ADMITTED, tracks.c.measurement_count > 0)
 _LATEST_TRACKS = (
     MEASURED.where(tracks.c.stop_tai_ns >= bindparam("since"))
     .order_by(tracks.c.stop_tai_ns.desc())
@@ -76,6 +78,7 @@ class Holdings:
         marked: Each marking in all its data, with the centre that sent it.
         doubts: Why later data is not used, with the number of its message.
         since_tai_ns: When an operator has had its arc begin.
+        barred: The sensors on probation, whose tracks it is made without.
     """
 
     row: Row[Any]
@@ -87,6 +90,7 @@ class Holdings:
     marked: Rows = ()
     doubts: Sequence[tuple[int, Problem]] = ()
     since_tai_ns: int = -NEVER
+    barred: Sequence[str] = ()
 
     @property
     def sensors(self) -> set[str]:
@@ -99,11 +103,14 @@ class Holdings:
         return _span(self.tracks)
 
 
-def in_window(connection: Connection, row: Row[Any], settings: Settings) -> Holdings:
-    """Return what an object's present orbit is made from."""
+def in_window(
+    connection: Connection, row: Row[Any], settings: Settings, barred: Sequence[str] | None = None
+) -> Holdings:
+    """Return what an object's present orbit is made from, or would be with other sensors barred."""
+    barred = probation.sensor_ids(connection) if barred is None else barred
     since = _restarts(connection, [row.id]).get(row.id, -NEVER)
     orbits = _of_arc(_orbits(connection, row, [], _LATEST_ORBITS), since)
-    asked = {"object": row.id, "since": since, "most": _TRACKS_AT_FIRST}
+    asked = {"object": row.id, "since": since, "most": _TRACKS_AT_FIRST, "barred": barred}
     while True:
         held = connection.execute(_LATEST_TRACKS, asked).all()
         window = window_of(row.code, held, orbits, settings)
@@ -126,6 +133,7 @@ def in_window(connection: Connection, row: Row[Any], settings: Settings) -> Hold
         _holdings(connection, row, window, settings),
         unmeasured=connection.execute(unmeasured).all(),
         since_tai_ns=since,
+        barred=barred,
     )
 
 

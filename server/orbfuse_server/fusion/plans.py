@@ -19,7 +19,7 @@ from orbfuse_fusion.earth.time import DAY_NS
 from orbfuse_fusion.estimation.fit.grouping import choose_group
 from orbfuse_fusion.estimation.problem.calibration import Calibration
 from orbfuse_fusion.measurements.sensors import own_id
-from orbfuse_server.fusion import gather, outcasts
+from orbfuse_server.fusion import gather, outcasts, probation
 from orbfuse_server.fusion.arcs import Rows
 from orbfuse_server.fusion.calibrations import (
     NONE,
@@ -118,7 +118,10 @@ def _plan_job(connection: Connection, hub: Hub, job: Row[Any]) -> Plan:
     if job.object == queue.CALIBRATION:
         latest = select(calibrations.c.flagged).where(calibrations.c.id == version)
         flagged = frozenset(connection.scalar(latest) or ())
-        return _plan(connection, hub, job, _group(connection, hub, flagged), version, flagged)
+        barred = probation.sensor_ids(connection)
+        group = _group(connection, hub, flagged.difference(barred), barred)
+        plan = _plan(connection, hub, job, group, version, flagged)
+        return _with_probation(connection, plan, barred) if barred else plan
     row = connection.execute(_OBJECT, {"object": job.object}).first()
     if row is None or _is_jointly_fused(row, row.revision):
         return Plan(hub=hub, job=job, group=(), task=None, version=version)
@@ -130,14 +133,28 @@ def plan_trial(connection: Connection, plan: Plan, group: Sequence[Holdings]) ->
     return _plan(connection, plan.hub, plan.job, group, plan.version).task
 
 
+def _with_probation(connection: Connection, plan: Plan, barred: Sequence[str]) -> Plan:
+    """Add the run of the group that there would be if no sensor were on probation."""
+    group = _group(connection, plan.hub, plan.flagged.union(barred), ())
+    is_needed = any(holdings.sensors.intersection(barred) for holdings in group)
+    if not is_needed or (trial := plan_trial(connection, plan, group)) is None:
+        return plan
+    fitted = [replace(data, recent=None) for data in trial.objects]
+    trial = replace(trial, objects=fitted, others={}, predictions=())
+    return replace(plan, task=replace(plan.task or replace(trial, objects=()), probation=trial))
+
+
 def _is_jointly_fused(row: Row[Any], revision: int) -> bool:
     return bool(row.in_group and row.fused_revision >= revision)
 
 
-def _group(connection: Connection, hub: Hub, flagged: frozenset[str]) -> list[Holdings]:
+def _group(
+    connection: Connection, hub: Hub, flagged: frozenset[str], barred: Sequence[str]
+) -> list[Holdings]:
     counts: defaultdict[str, dict[str, int]] = defaultdict(dict)
     references, left_out = set(), outcasts.numbers(connection)
-    seen = connection.execute(_SEEN.where(objects.c.id.not_in(left_out))).all()
+    admitted = _SEEN.where(coverage.c.sensor.not_in(barred))
+    seen = connection.execute(admitted.where(objects.c.id.not_in(left_out))).all()
     latest: defaultdict[str, list[int]] = defaultdict(list)
     for pair in seen:
         latest[pair.sensor].append(pair.last or 0)
@@ -152,7 +169,8 @@ def _group(connection: Connection, hub: Hub, flagged: frozenset[str]) -> list[Ho
     size = hub.settings.filter.group_size
     chosen = choose_group(counts, references, size - min(len(left_out), size // 2), flagged)
     members = select(objects).where(objects.c.code.in_(chosen)).order_by(objects.c.sort_key)
-    group = [in_window(connection, row, hub.settings) for row in connection.execute(members).all()]
+    rows = connection.execute(members).all()
+    group = [in_window(connection, row, hub.settings, barred) for row in rows]
     return [holdings for holdings in group if holdings.tracks]
 
 
@@ -270,6 +288,7 @@ def _publish_calibration(connection: Connection, plan: Plan, outcome: Outcome) -
         _rerun_outdated(connection, plan, calibration)
     publish_assessments(connection, outcome.assessments, version)
     publish_evidence(connection, outcome.evidence, plan.hub.settings.service.history_days)
+    probation.publish_residuals(connection, outcome.trial_residuals)
     # A sensor stays flagged, or the group could swing between finding its fault and forgetting it.
     suspects = {name for name, found in outcome.assessments.items() if found["stage"] == "suspect"}
     flagged = update(calibrations).where(calibrations.c.id == version)

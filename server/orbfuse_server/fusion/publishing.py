@@ -137,6 +137,7 @@ def _last_stands(
             select(tracks.c.message).where(
                 tracks.c.object == row.id,
                 tracks.c.state == "accepted",
+                tracks.c.sensor.not_in(used.barred),
                 tracks.c.stop_tai_ns >= used.since_tai_ns,
             ),
         )

@@ -94,6 +94,7 @@ class Task:
         sensors: Their rows of the sensors file.
         calibration: What the second stage considers. The first stage has none.
         others: For the first stage, residuals of objects outside the group, by their id.
+        probation: For the first stage, the trial in which the sensors on probation are judged.
     """
 
     objects: Sequence[ObjectData]
@@ -103,6 +104,7 @@ class Task:
     calibration: Calibration | None = None
     others: Mapping[str, bytes] = field(default_factory=dict)
     predictions: Sequence[Prediction] = ()
+    probation: "Task | None" = None
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -141,6 +143,7 @@ class Outcome:
         assessments: The first stage's, by sensor id, as the table of that name has them.
         evidence: Likewise, what lies behind them.
         scores: New rows of the table of that name.
+        trial_residuals: Those of the sensors on probation, by object id.
     """
 
     products: Mapping[str, Product] = field(default_factory=dict)
@@ -148,3 +151,4 @@ class Outcome:
     assessments: Mapping[str, Json] = field(default_factory=dict)
     evidence: Mapping[str, Json] = field(default_factory=dict)
     scores: Sequence[Json] = ()
+    trial_residuals: Mapping[str, bytes] = field(default_factory=dict)

@@ -27,14 +27,17 @@ def get_ready() -> None:
 
 def run_tasks(tasks: "Sequence[Task]") -> "list[Outcome]":
     """Run tasks. The estimators are imported here, where they are used, and not in the server."""
-    from orbfuse_server.fusion.compute import compute
+    from orbfuse_server.fusion.compute import compute, with_probation
     from orbfuse_server.fusion.light_curves import with_light_curves
     from orbfuse_server.fusion.reentry import with_reentries
     from orbfuse_server.fusion.scoring import with_scores
 
     return [
         with_scores(
-            task, with_reentries(task, with_light_curves(task, compute(task, report_progress)))
+            task,
+            with_reentries(
+                task, with_light_curves(task, with_probation(task, compute(task, report_progress)))
+            ),
         )
         for task in tasks
     ]

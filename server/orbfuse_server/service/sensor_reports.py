@@ -3,14 +3,14 @@
 import json
 from collections.abc import Sequence
 from dataclasses import replace
-from datetime import UTC, datetime
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from sqlalchemy import Connection, Row, Select, Table, select
 
 from orbfuse_api.v1 import sensors_pb2 as api
-from orbfuse_fusion.earth.time import SECOND_NS, parse_utc
+from orbfuse_fusion.earth.time import SECOND_NS, from_tai_ns
 from orbfuse_fusion.estimation.results import Residuals
 from orbfuse_fusion.exchange.markings import highest
 from orbfuse_fusion.exchange.sensors_file import EARLIER, sensor_from_row
@@ -26,11 +26,11 @@ from orbfuse_server.service.access import EVERYONE, Call, operation
 from orbfuse_server.service.sensors import described, find_sensor
 from orbfuse_server.service.view import View
 from orbfuse_server.store import schema
-from orbfuse_server.store.database import now_us
 from orbfuse_server.store.schema import coverage, evidence, objects, sensors, tracks
 
 RECENT_OBJECTS = 50
 _RECENT_TRACKS = 5000
+_UNIX_MJD = 40_587
 # A measurement's time differs from its tag by delays and half an integration interval.
 _MARGIN_NS = 60 * SECOND_NS
 
@@ -95,42 +95,48 @@ def _with_tracks(
     table = schema.trial_residuals if is_on_probation(sensor.cells) else schema.residuals
     residuals = _residuals(connection, view, table, latest, [sensor.id])
     sent = connection.execute(
-        select(*tracks.c["object", "state", "start_tai_ns", "stop_tai_ns", "create_us"])
+        select(*tracks.c["object", "label", "state", "start_tai_ns", "stop_tai_ns", "create_us"])
         .where(tracks.c.sensor == sensor.id, tracks.c.measurement_count > 0)
         .where(tracks.c.state.not_in(("duplicate", "withdrawn")), view.tracks_condition())
         .order_by(tracks.c.id.desc())
         .limit(_RECENT_TRACKS)
     ).all()
-    time_us = now_us()
-    now_tai_ns = parse_utc(f"{datetime.fromtimestamp(time_us / 1e6, UTC):%Y-%m-%dT%H:%M:%S.%f}")
     return replace(
         record,
         residuals=residuals,
         unfitted_tracks=_unfitted(sent, latest, residuals),
         waiting_tracks=sum(track.state == "waiting" for track in sent),
-        latencies_s=[
-            (now_tai_ns - track.stop_tai_ns) / SECOND_NS - (time_us - track.create_us) / 1e6
-            for track in sent
-        ],
+        latencies_s=_latencies_s(sent),
     )
 
 
+def _latencies_s(sent: Sequence[Row[Any]]) -> list[float]:
+    """Return the time from each track's end to its arrival, which the store's clock has in UTC."""
+    stops = np.array([track.stop_tai_ns for track in sent], dtype=np.int64)
+    mjd, of_day_ns = from_tai_ns(stops, "UTC")
+    stops_s = (mjd - _UNIX_MJD) * 86_400 + of_day_ns / SECOND_NS
+    return [track.create_us / 1e6 - float(s) for track, s in zip(sent, stops_s, strict=True)]
+
+
 def _unfitted(sent: Sequence[Row[Any]], latest: Sequence[Row[Any]], residuals: Residuals) -> int:
-    """Count the passes that the fits of some objects have no residual of: excluded, or slipped."""
-    table, count = residuals.measurements, 0
+    """Count the passes within the span of some residuals that have none: excluded, or slipped."""
+    table = residuals.measurements
     rows_of = table.rows_by_object()
-    for found in latest:
-        # What is older than its residuals, or newer than its fit, has had no chance.
-        if found.code not in rows_of or found.fused_revision < found.revision:
-            continue
-        times, covered_until = table.tai_ns[rows_of[found.code]], -(2**63)
-        own = sorted((t.start_tai_ns, t.stop_tai_ns) for t in sent if t.object == found.id)
-        for start, stop in own:
-            first, last = np.searchsorted(times, [start - _MARGIN_NS, stop + _MARGIN_NS])
-            # The segments of one pass overlap.
-            count += bool(0 < first == last and start > covered_until)
-            covered_until = max(covered_until, stop)
-    return count
+    # An object that is about to be fused again may have tracks that have had no chance yet.
+    times_of = {
+        row.id: table.tai_ns[rows_of[row.code]]
+        for row in latest
+        if row.code in rows_of and row.fused_revision >= row.revision
+    }
+    lost, earliest = [], int(table.tai_ns.min(initial=2**62))
+    for track in sent:
+        span = track.start_tai_ns - _MARGIN_NS, track.stop_tai_ns + _MARGIN_NS
+        first, last = np.searchsorted(times_of.get(track.object, ()), span)
+        if 0 < first == last or (track.state == "excluded" and span[1] > earliest):
+            lost.append((track.label, *span))
+    # The segments of one pass overlap.
+    pairs = pairwise([(None, 0, 0), *sorted(lost)])
+    return sum(one[0] != earlier[0] or one[1] > earlier[2] for earlier, one in pairs)
 
 
 def _residuals(

@@ -5,7 +5,6 @@ import io
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
-from datetime import UTC, datetime
 from typing import Any
 
 from google.protobuf.empty_pb2 import Empty
@@ -13,9 +12,10 @@ from sqlalchemy import Connection, Row, delete, func, select, update
 
 from orbfuse_api.v1 import sensors_pb2 as api
 from orbfuse_ccsds import OrbfuseError, Problem
-from orbfuse_fusion.earth.time import DAY_NS, format_utc, parse_utc
+from orbfuse_fusion.earth.time import DAY_NS, format_utc
 from orbfuse_fusion.exchange.sensors_file import COLUMNS, as_one_row, periods_of, read_rows
 from orbfuse_server.errors import Code, RefusalError
+from orbfuse_server.fusion.arcs import tai_ns_of
 from orbfuse_server.intake import affiliation, periods, registry
 from orbfuse_server.intake.sites import Sites, centres, distance_m, qualified
 from orbfuse_server.service import conventions
@@ -31,6 +31,7 @@ from orbfuse_server.service.access import (
 )
 from orbfuse_server.service.conventions import timestamp
 from orbfuse_server.service.view import View
+from orbfuse_server.store.database import now_us
 from orbfuse_server.store.schema import assessments, evidence, sensors, tracks
 
 _SITE = ("latitude_deg", "longitude_deg", "height_m")
@@ -318,7 +319,7 @@ def described(connection: Connection, view: View, rows: Sequence[Row[Any]]) -> l
 
 def _last_track_epoch(connection: Connection, view: View, sensor_id: str) -> str:
     """Return when a sensor last measured. A track that is dated in the future does not count."""
-    tomorrow_tai_ns = parse_utc(f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%S}") + DAY_NS
+    tomorrow_tai_ns = tai_ns_of(now_us()) + DAY_NS
     stop = tracks.c.stop_tai_ns
     own = select(stop).where(tracks.c.sensor == sensor_id, stop < tomorrow_tai_ns)
     # An expression keeps SQLite from the index of the states, which holds every sensor's tracks.

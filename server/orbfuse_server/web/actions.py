@@ -3,8 +3,8 @@
 from google.protobuf.field_mask_pb2 import FieldMask
 from starlette.responses import RedirectResponse, Response
 
-from orbfuse_api.v1 import correlation_pb2, jobs_pb2, messages_pb2, objects_pb2
-from orbfuse_server.service import decisions, jobs, messages, objects
+from orbfuse_api.v1 import correlation_pb2, jobs_pb2, messages_pb2, objects_pb2, orbits_pb2
+from orbfuse_server.service import arcs, decisions, jobs, messages, objects
 from orbfuse_server.service.access import ADMINISTRATORS
 from orbfuse_server.web.visit import Visit
 
@@ -84,6 +84,17 @@ def _rename(visit: Visit, wanted: objects_pb2.SpaceObject, *fields: str) -> Resp
     request = objects_pb2.UpdateObjectRequest(object=wanted, update_mask=FieldMask(paths=fields))
     objects.update_object(visit.call, request)
     return done(visit, "named")
+
+
+def restart_arc(visit: Visit, object_id: str) -> Response:
+    """Have an object's orbit forget what is earlier than a time, or take that back."""
+    request = orbits_pb2.RestartArcRequest(
+        object=f"objects/{object_id}",
+        start_epoch=visit.field("start").replace(" ", "T", 1),
+        undo=visit.field("undo") == "true",
+    )
+    arcs.restart_arc(visit.call, request)
+    return done(visit, "restored" if request.undo else "restarted")
 
 
 def run_job(visit: Visit) -> Response:

@@ -48,6 +48,7 @@ ROUTES: dict[tuple[str, str], Handler] = {
     ("GET", "/objects"): objects.show_all,
     ("GET", "/objects/{object_id:path}"): objects.show,
     ("POST", "/objects/{object_id:path}/names"): actions.name_object,
+    ("POST", "/objects/{object_id:path}/restart"): actions.restart_arc,
     ("POST", "/aliases"): actions.add_alias,
     ("GET", "/tracks"): tracks.show_all,
     ("GET", "/tracks/{number}"): tracks.show,

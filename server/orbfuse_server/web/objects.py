@@ -11,7 +11,7 @@ from starlette.responses import Response
 from orbfuse_api.v1.measurements_pb2 import ListTracksRequest, Track
 from orbfuse_api.v1.messages_pb2 import GetMessageRequest, Message
 from orbfuse_api.v1.objects_pb2 import GetObjectRequest
-from orbfuse_api.v1.orbits_pb2 import GetOrbitRequest, ListOrbitsRequest, Orbit
+from orbfuse_api.v1.orbits_pb2 import GetOrbitRequest, ListArcsRequest, ListOrbitsRequest, Orbit
 from orbfuse_ccsds import Omm
 from orbfuse_fusion.earth.constants import EARTH_GM_M3_S2, EARTH_RADIUS_M
 from orbfuse_fusion.earth.time import parse_utc
@@ -21,6 +21,7 @@ from orbfuse_fusion.report.plots import uncertainty_plot
 from orbfuse_fusion.report.sensor_page import residual_figure
 from orbfuse_server.errors import Code, RefusalError
 from orbfuse_server.service import (
+    arcs,
     measurements,
     messages,
     objects,
@@ -74,6 +75,7 @@ def show(visit: Visit, object_id: str) -> Response:
         summary=json.loads(orbit.summary_json),
         shape=_shape(views.get_omm(visit.call, (found.id, version))),
         passes=tasking.list_next_passes(visit.call, found.id) if is_latest else [],
+        arcs=arcs.list_arcs(visit.call, ListArcsRequest(parent=found.name)),
         tracks=_latest_tracks(visit.call, found.id),
         uncertainty=_uncertainty(orbit),
         residuals=[

@@ -17,7 +17,14 @@ from orbfuse_server.web.visit import Visit
 
 _SITE = ("latitude_deg", "longitude_deg", "height_m")
 # What most sites fill in. The form folds the other columns away, unless they have a value.
-_USUAL = (*_SITE, "angle_sigma_arcsec", "range_sigma_m", "range_rate_sigma_m_s", "probation")
+_USUAL = (
+    *_SITE,
+    "angle_sigma_arcsec",
+    "range_sigma_m",
+    "range_rate_sigma_m_s",
+    "probation",
+    "valid_from",
+)
 
 
 def show(visit: Visit) -> Response:

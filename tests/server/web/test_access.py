@@ -44,6 +44,7 @@ EXPECTED = {
     ("GET", "/sensor-form"): ("/sensor-form?sensor=STEADY", operators(200)),
     ("POST", "/sensor-form"): ("/sensor-form", operators(400)),
     ("POST", "/objects/{object_id:path}/names"): ("/objects/X/names", administrators(404)),
+    ("POST", "/objects/{object_id:path}/restart"): ("/objects/X/restart", administrators(404)),
     ("POST", "/aliases"): ("/aliases", administrators(404)),
     ("GET", "/tracks"): ("/tracks", (401, 403, 200, 200, 200)),
     ("GET", "/tracks/{number}"): ("/tracks/DRIFTERS", (401, 403, 200, 404, 200)),

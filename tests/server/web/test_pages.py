@@ -213,8 +213,10 @@ def test_a_sensors_report_has_what_its_reader_may_see(site):
     whole, summary = site.grpc.sensor_report("STEADY"), site.grpc.sensor_summary("STEADY")
     assert whole.items() >= summary.items()
     assert float(whole["sensors_row"]["range_bias_m"]) == pytest.approx(summary["range_bias_m"])
-    ages_s = [age_s(track.stop_epoch) for track in site.grpc.tracks(sensor_id="STEADY")]
-    assert whole["latency"]["median_s"] == pytest.approx(np.median(ages_s), abs=1800)
+    ages_s = [
+        age_s(t.stop_epoch) - age_s(t.create_time) for t in site.grpc.tracks(sensor_id="STEADY")
+    ]
+    assert whole["latency"]["median_s"] == pytest.approx(np.median(ages_s), abs=2)
     assert whole["track_count"] == len(whole["passes"]["range"]) == len(ages_s) / 2
 
     public = site.consumer.get("/v1/sensor-reports/STEADY.json").json()
