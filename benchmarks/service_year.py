@@ -57,13 +57,13 @@ def simulated(days):
 
 
 def news(objects, day):
-    """Yield the messages of a day, each with whether it is a reference."""
+    """Yield the messages of a day, each with its kind."""
     for one in objects:
         if one.name != "90003" or day not in SILENT_DAYS:
-            yield one.tle(24 * day + 12), False
-            yield one.tracks(24 * day, 24 * day + 24), False
+            yield one.tle(24 * day + 12), "elements"
+            yield one.tracks(24 * day, 24 * day + 24), "tracks"
     if day % 7 == 0 and day >= 21:
-        yield objects[0].oem(24 * (day - 21), 24 * (day - 14), 900), True
+        yield objects[0].oem(24 * (day - 21), 24 * (day - 14), 900), "reference"
 
 
 def age(server, days):
@@ -97,9 +97,9 @@ def main():
                 pair for n in range(day - every, day) for pair in news(objects, n) if pair[0]
             ]
             began = time.process_time()
-            for reference in (True, False):
-                if content := b"\n".join(text for text, kind in messages if kind == reference):
-                    client.push(content, reference=reference)
+            for wanted in ("reference", "elements", "tracks"):
+                if content := b"\n".join(text for text, kind in messages if kind == wanted):
+                    client.push(content, reference=wanted == "reference")
             client.wait()
             costs_s.append(time.process_time() - began)
             for one in objects:

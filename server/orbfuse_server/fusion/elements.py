@@ -23,6 +23,8 @@ from orbfuse_server.fusion.calibrations import without_biases
 from orbfuse_server.fusion.inputs import job_inputs
 from orbfuse_server.fusion.tasks import ObjectData, Task
 
+_DENSE = 2000
+
 
 def refined(
     task: Task,
@@ -53,7 +55,10 @@ def _is_closely_known(fused: ObjectResult) -> bool:
     if fused.orbit is None or not isinstance(sgp4_error_m, float):
         return False
     predicted = fused.orbit.covariances[fused.orbit.epoch_index :, :3, :3]
-    return bool(np.trace(predicted, axis1=1, axis2=2).mean() < sgp4_error_m**2)
+    variances_m2 = np.trace(predicted, axis1=1, axis2=2)
+    # After dense tracking the error of a prediction is the air's, of which no prior knows more.
+    variance_m2 = variances_m2[0] if fused.used > _DENSE else variances_m2.mean()
+    return bool(variance_m2 < sgp4_error_m**2)
 
 
 def _calibrated(table: Measurements, calibration: Calibration, task: Task) -> Measurements:

@@ -114,13 +114,13 @@ def in_window(
     while True:
         held = connection.execute(_LATEST_TRACKS, asked).all()
         window = window_of(row.code, held, orbits, settings)
+        if len(held) < asked["most"] or not (window.tracks or window.doubts):
+            break
+        first, last = _span(window.tracks)
+        if row.reference:
+            first = min(first, last - round(settings.service.window_days * DAY_NS))
         # The earliest that were read may be part of a pass, so the window must end well before.
-        is_outdated = not window.tracks and not window.doubts
-        if (
-            len(held) < asked["most"]
-            or is_outdated
-            or held[-1].stop_tai_ns + DAY_NS < _span(window.tracks)[0]
-        ):
+        if held[-1].stop_tai_ns + DAY_NS < first:
             break
         asked["most"] *= 4
     if window.tracks and len(orbits) >= _LATEST_ORBITS:
