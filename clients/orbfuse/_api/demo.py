@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 from datetime import date
+from functools import partial
 from pathlib import Path
 from shlex import quote
 from typing import Any
@@ -131,6 +132,7 @@ def _bias_scores(run: Simulation, sensors: Sensors) -> Iterator[BiasScore]:
                     sensor_id=sensor_id,
                     kind=kind,
                     true=true,
+                    true_at=partial(run.truth.biases[sensor_id].of, kind),
                     estimate=entry[f"{name}_{unit}"] * size,
                     sigma=entry[f"{name}_sigma_{unit}"] * size,
                 )

@@ -112,9 +112,9 @@ def _histories(result: JobResult, troubled: set[str]) -> list[tuple[str, BiasKin
 def _bias_figure(result: JobResult, sensor_id: str, kind: BiasKind, score: Score | None) -> Figure:
     (name, quantity), bias = units.BIASES[kind], result.biases[sensor_id][kind]
     assert bias.history is not None
-    truth = {(one.sensor_id, one.kind): one.true for one in score.biases} if score else {}
-    true = truth.get((sensor_id, kind))
-    line = None if true is None else np.full(len(bias.history[0]), true)
+    truth = {(one.sensor_id, one.kind): one.true_at for one in score.biases} if score else {}
+    true_at = truth.get((sensor_id, kind))
+    line = None if true_at is None else true_at(bias.history[0])
     svg = bias_plot(*bias.history, quantity, title=f"{name} of {sensor_id}", truth=line)
     note = f"{name} {units.with_sigma(bias.value, bias.sigma, quantity)}"
     return Figure(sensor_id, note, Markup(svg))

@@ -145,7 +145,8 @@ def bias(
         # The last value is the result, whose sigma also covers any doubt about its sensor.
         axes.errorbar(x[-1], y[-1], band[-1], fmt="o", color=BLUE, ms=4, elinewidth=1, capsize=2)
         if truth is not None:
-            axes.plot(x, truth[rows] / unit.size, "--", color=RED, lw=1.2, label="Truth")
+            true = truth[rows] / unit.size
+            axes.plot(x, true, "--", color=RED, lw=1.2, drawstyle="steps-post", label="Truth")
         axes.set_ylim((low - margin) / unit.size, (high + margin) / unit.size)
         few_ticks(axes)
         span(axes, x)

@@ -1,17 +1,20 @@
 """Estimates beside the truth that a simulation hid from them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
+from orbfuse_fusion.arrays import Floats, Ints
 from orbfuse_fusion.measurements.sensors import BiasKind
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class BiasScore:
-    """One bias, in SI units."""
+    """One bias, in SI units: at the end, and with ``true_at`` its true values at any times."""
 
     sensor_id: str
     kind: BiasKind
     true: float
+    true_at: Callable[[Ints], Floats]
     estimate: float
     sigma: float
 
