@@ -8,7 +8,13 @@ from importlib import metadata
 from pathlib import Path
 
 _HEADINGS = ("Work", "orbfuse", "Peer", "Its time", "Ratio", "Target", "Answers apart")
-_PACKAGES = {"orekit-jpype": "Orekit", "satkit": "satkit", "scipy": "SciPy", "numba": "numba"}
+_PACKAGES = {
+    "orekit-jpype": "Orekit",
+    "satkit": "satkit",
+    "ccsds-ndm-py": "ccsds-ndm-py",
+    "scipy": "SciPy",
+    "numba": "numba",
+}
 
 
 def markdown(rows):
