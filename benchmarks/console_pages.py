@@ -29,7 +29,7 @@ from tests.server.web.support import catalogue_text, console
 
 SIZES, ROUNDS = (1000, 10_000), 41
 PAGES = ["/objects", "last", "/objects?q=SAT+777", "/objects?q=SAT", "/objects?show=stale"]
-PAGES += ["/objects?show=manoeuvred", "/sensors", "/messages", "/"]
+PAGES += ["/objects?show=manoeuvred", "/objects?sort=sigma", "/sensors", "/messages", "/"]
 
 
 def fill(folder, count):

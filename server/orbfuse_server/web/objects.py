@@ -37,6 +37,7 @@ from orbfuse_server.web.visit import Visit
 
 _MOST_PLOTS = 12
 _MOST_ROWS = 10
+_LATEST_RECEIVED = 200
 
 
 def show_all(visit: Visit) -> Response:
@@ -107,8 +108,9 @@ def _shape(omm: Omm | None) -> dict[str, float] | None:
 def _latest_tracks(call: Call, object_id: str) -> Sequence[Track]:
     if call.caller.role not in SENDERS:
         return ()
-    request = ListTracksRequest(object_id=object_id, page_size=_MOST_ROWS)
-    return measurements.list_tracks(call, request).tracks
+    request = ListTracksRequest(object_id=object_id, page_size=_LATEST_RECEIVED)
+    received = measurements.list_tracks(call, request).tracks
+    return sorted(received, key=lambda track: track.stop_epoch, reverse=True)[:_MOST_ROWS]
 
 
 def _own(call: Call, name: str) -> Message | None:

@@ -24,9 +24,10 @@ ROLES = ("administrator", "centre", "sensor", "consumer")
 
 
 @contextmanager
-def console(folder, *, forces=FORCES, tls=None, http="127.0.0.1:0", **service):
+def console(folder, *, forces=FORCES, tables=None, tls=None, http="127.0.0.1:0", **service):
     """Yield a server, a gRPC client and an HTTP client, neither with a token."""
-    settings = Settings.model_validate({"forces": forces, "service": {"workers": 1} | service})
+    given = {"forces": forces, "service": {"workers": 1} | service}
+    settings = Settings.model_validate(given | (tables or {}))
     options = {"settings": settings, "make_worker": in_thread, "tls": tls}
     options["database"] = database_of(folder)
     with (

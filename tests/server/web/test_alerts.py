@@ -70,7 +70,8 @@ class Operator:
 def on_duty(window, folder, **settings):
     # Of the simulated data, which is of 2024, nothing is stale.
     stale_days = (datetime.now(UTC) - datetime(2023, 1, 1, tzinfo=UTC)).days
-    with console(folder / "data", **{"stale_days": stale_days} | settings) as (server, client, _):
+    settings |= {"stale_days": stale_days, "tables": {"correlation": {"automatic": False}}}
+    with console(folder / "data", **settings) as (server, client, _):
         yield Operator(window, server, client, folder)
 
 
@@ -111,11 +112,12 @@ def test_tracks_that_wait_a_doubtful_orbit_and_a_silent_sensor(window, tmp_path)
         operator.follow("1 track waiting")
         operator.press("tracks/")
         operator.submit("Exclude")
-        for track, label, button in ((one, b"X", "Assign"), (other, b"Y", "Set the alias")):
+        for track, label, button in ((one, b"X", "Assign to it"), (other, b"Y", "Set the alias")):
             client.push(track.replace(b"= 90002", b"= " + label))
             operator.follow("1 track waiting")
             operator.press("tracks/")
-            operator.submit(button, object="90002")
+            assert "90002" in operator.find("//*[@aria-label='Candidates']").text
+            operator.submit(button, **({"object": "90002"} if label == b"Y" else {}))
 
         client.push(foreign.replace(b"= 90001", b"= 90002").replace(b"-20T", b"-21T"))
         operator.follow("90002 has a doubtful orbit")

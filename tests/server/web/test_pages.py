@@ -2,6 +2,7 @@
 
 import csv
 import gzip
+import json
 import re
 import signal
 import subprocess
@@ -225,6 +226,14 @@ def test_a_sensors_report_has_what_its_reader_may_see(site):
     (wanted,) = site.grpc.sensor_report("DRIFTER")["requirements"]
     assert (wanted["name"], wanted["met"]) == ("fault_free_hours", False)
     assert wanted["has"] == pytest.approx(16 - 13, abs=1.1)
+
+
+def test_the_command_writes_the_page_or_prints_the_json(site, cli, tmp_path):
+    connection = "--server", site.server.address, "--token", site.tokens["sensor"]
+    cli("sensors", "report", "DRIFTER", "-o", tmp_path / "report.html", *connection)
+    assert texts(html.parse(tmp_path / "report.html"), "//h1") == ["Sensor DRIFTER"]
+    printed = json.loads(cli("sensors", "report", "DRIFTER", "--json", *connection).stdout)
+    assert (printed["trust"], printed["next_stage"]) == ("suspect", "recovered")
 
 
 def test_a_sensors_page_has_its_evidence(site):

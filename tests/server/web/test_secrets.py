@@ -236,6 +236,10 @@ def test_nor_do_counts_and_only_a_clearance_that_reaches_the_marking_helps(plant
     ]
     assert parties["cleared"].object("MAGPIE").markings == ["SECRET"]
     assert "90003" in parties["cleared"].catalogue()
+    reports = [party.sensor_report("B") for party in (boss, south)]
+    assert [report.get("classification") for report in reports] == ["SECRET", None]
+    objects = [{one["object"] for one in report["passes"]["range"]} for report in reports]
+    assert objects[0] - objects[1] == {"90003"}
     assert south.sensor_summary("B")["chain"] == ["90001", "", "", "B"]
     seen = sum(track.measurement_count for track in south.tracks(sensor_id="B"))
     assert seen == south.sensor("B").measurement_count < boss.sensor("B").measurement_count
