@@ -143,7 +143,9 @@ def _together(network: Network, typical: Typical, options: Options) -> Iterator[
     gained = sum(e.log_prior - e.system.volume / 2 for e in bare) - cost / 2 - network.biases()[1]
     gained += network.log_prior_of(noises) - network.log_prior_of(network.noises)
     log_prior = math.log(share / 5)
-    log_odds = gained + len(chosen) * log_prior if len(network.sound) == len(bare) else _CONVINCING
+    # These odds are under noise that has not been learned anew, so only a rerun can refute them.
+    gained = gained + len(chosen) * log_prior if len(network.sound) == len(bare) else 0.0
+    log_odds = max(gained, _CONVINCING)
     yield [
         Fault(
             sensor=keys[place][0],
