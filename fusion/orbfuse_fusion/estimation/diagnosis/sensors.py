@@ -29,6 +29,7 @@ from orbfuse_fusion.measurements.biases import BIASES, SITE_KINDS, time_scale_sl
 from orbfuse_fusion.measurements.sensors import BiasKind
 from orbfuse_fusion.measurements.table import Observable
 
+_MOST_LOOKS = 8
 _MOST_EDGES = 20
 # What is found gets a sigma of this many times its size.
 _WIDENING = 2.0
@@ -178,7 +179,10 @@ class Inquiry:
         times = np.unique(np.concatenate([self._tags(w.explanation)[1] for w in witnesses]))
         edges = stair_starts(times, _MOST_EDGES)
         found, cleared = self._search(witnesses, edges)
-        while found and found.change == "step" and found.log_odds > standing - _UNEXPLAINED:
+        # A step that the data hardly place can send the search back and forth for ever.
+        for _ in range(_MOST_LOOKS):
+            if not (found and found.change == "step" and found.log_odds > standing - _UNEXPLAINED):
+                break
             # Look again, more finely, between the edges to either side.
             place = int(np.searchsorted(edges, found.starts[0]))
             near = times[(times > edges[place - 1]) & (times < np.append(edges, -EVER)[place + 1])]
