@@ -1,9 +1,10 @@
 """Hide the labels of real and of simulated tracking, and count what correlation makes of it.
 
-python -m benchmarks.correlation radar FOLDER CATALOGUE.tle [--days 41] [--without 81904 81908]
+python -m benchmarks.correlation radar FOLDER CATALOGUE.tle [--days 42] [--without 81904 81908]
 python -m benchmarks.correlation radar FOLDER --days 4 --link
 python -m benchmarks.correlation survey FOLDER [--link] [--no-prior]
 python -m benchmarks.correlation week CATALOGUE.tle --start 2019-09-17 [--objects 1000] [--days 7]
+python -m benchmarks.correlation day FOLDER [--hours 24]
 
 With --service the tracks go through a server, a day at a time, and else through `associate`.
 """
@@ -65,8 +66,8 @@ def passes(files, first="", days=1e9):
                 segment.metadata, participants={**names, index: "UNKNOWN"}, comments=()
             )
             found.append((replace(segment, metadata=hidden), names[index]))
-    day = ccsds.Epoch.parse(f"{first}T00:00:00").mjd if first else min(map(day_of, found))
-    return [one for one in found if 0 <= day_of(one) - day < days]
+    start = ccsds.Epoch.parse(f"{first}T00:00:00").mjd if first else min(map(day_of, found))
+    return [one for one in found if 0 <= day_of(one) - start < days]
 
 
 def day_of(labelled):
@@ -113,11 +114,11 @@ def served(labelled, priors, sensors, options, folder):
             client.push(priors.encode())
         client.wait()
         known, started = {one.id for one in client.objects()}, time.process_time()
-        for day in sorted(days):
-            message = client.push(as_file(days[day])).message.name
+        for _, own in sorted(days.items()):
+            message = client.push(as_file(own)).message.name
             client.wait()
             names = [track.name for track in client.tracks(message=message)][::-1]
-            truth |= dict(zip(names, (name for _, name in days[day]), strict=True))
+            truth |= dict(zip(names, (name for _, name in own), strict=True))
         tracks = [plain(track) for track in client.tracks()]
         new = {one.id for one in client.objects()} - known
     outcomes = [
@@ -245,9 +246,17 @@ def week(options, folder):
     if not (path.exists() and path.read_text() == text and (folder / "sensors.csv").exists()):
         path.write_text(text)
         orbfuse.simulate(path, out=folder)
+    return day(options, folder)
+
+
+def day(options, folder):
+    """Return a simulation's tracks, and the element sets of nine tenths of its objects."""
+    folder = options.folder if options.case == "day" else folder
     sets = element_sets("".join(file.read_text() for file in (folder / "priors").glob("*.tle")))
     hidden = random.Random(options.seed).sample(sorted(sets), len(sets) // 10)
     labelled = passes(sorted((folder / "tracking").iterdir()))
+    if options.case == "day":
+        labelled = [one for one in labelled if one[0].records.epochs.ns[0] < options.hours * 3600e9]
     return labelled, {name: sets[name] for name in sets if name not in hidden}, folder
 
 
@@ -288,14 +297,18 @@ def main():
     for name, default in (("objects", 1000), ("days", 7), ("seed", 0)):
         simulated.add_argument(f"--{name}", type=int, default=default)
     simulated.set_defaults(link=True)
-    for case in (real, night, simulated):
+    kept = cases.add_parser("day")
+    kept.add_argument("folder", type=Path, help="as benchmarks.catalogue_day --keep leaves it")
+    kept.add_argument("--hours", type=float, default=24, help="only the first so many")
+    kept.set_defaults(link=True, seed=0)
+    for case in (real, night, simulated, kept):
         case.add_argument("--service", action="store_true")
         case.add_argument("--fuse", type=int, help="then time the fusion on so many objects")
         case.add_argument("--keep", type=Path, help="keep the files here, and reuse a simulation")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         (folder := options.keep or Path(scratch)).mkdir(parents=True, exist_ok=True)
-        make = {"radar": radar, "survey": survey, "week": week}[options.case]
+        make = {"radar": radar, "survey": survey, "week": week, "day": day}[options.case]
         labelled, sets, home = make(options, folder)
         priors = "".join(f"{one}\n{two}\n" for one, two in sets.values())
         run, sensors = served if options.service else offline, home / "sensors.csv"

@@ -6,6 +6,7 @@ import re
 import numpy as np
 
 import orbfuse
+from benchmarks.correlation import RADAR_START, as_file, passes
 from orbfuse._api._files import load_inputs
 from orbfuse_fusion.estimation.priors import campaign_geometry, prior_trajectory
 from orbfuse_fusion.measurements import model
@@ -37,8 +38,27 @@ def test_unlabelled_tracks_find_their_objects(cases, cli, tmp_path):
         if entry["status"] == "associated":
             sure.append(right)
     assert near == [True] * 12
-    assert len(sure) >= 100
-    assert sure.count(False) <= 3
+    assert len(sure) >= 104
+    assert all(sure)
+
+
+def test_two_days_of_a_real_radar_give_objects_that_take_their_tracks(shared, cli, tmp_path):
+    case = shared / "proving" / "radar"
+    labelled = passes([case / "tracking" / f"{n}.b3.gz" for n in (81904, 81908)], RADAR_START, 2)
+    (tmp_path / "hidden.tdm").write_bytes(as_file(labelled))
+    sensors, out = ("--sensors", case / "sensors.csv"), tmp_path / "out"
+
+    printed = cli("associate", tmp_path / "hidden.tdm", *sensors, "--link", "--out", out, "--json")
+
+    new = {one["object"] for one in json.loads(printed.stdout)["new_objects"]}
+    written = passes([out / "tracking.tdm"])
+    pairs = {(true, name) for (_, true), (_, name) in zip(labelled, written, strict=True)}
+    assert len(pairs) == len(new) == 2 and {name for _, name in pairs} == new
+    assert [one.records for one, _ in written] == [one.records for one, _ in labelled]
+    again = orbfuse.associate(
+        out / "tracking.tdm", prior=list(out.glob("*.tle")), sensors=sensors[1]
+    )
+    assert all(track["object"] == track["label"] for track in again["tracks"])
 
 
 def test_ten_minutes_of_a_real_telescope_give_an_orbit(cases, cli, tmp_path):

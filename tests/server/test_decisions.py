@@ -43,7 +43,7 @@ def test_each_restore_undoes_one_decision_and_all_stay_on_record(client):
     assert (assigned.object_id, assigned.label) == ("11111", "UNKNOWN")
     assert read(client.measurements()).segments[0].metadata.participants[2] == "11111"
     client.exclude_track(track.name)
-    assert objects_of(client) == [("UNKNOWN", "excluded")]
+    assert objects_of(client) == [("11111", "excluded")]
     client.restore_track(track.name)
     assert objects_of(client) == [("11111", "accepted")]
     client.restore_track(track.name)
@@ -97,3 +97,15 @@ def test_a_centre_decides_on_its_own_tracks_and_yields_to_the_administrator(serv
         boss.assign_track(track.name, "11111")
         with refused("PERMISSION_DENIED", "DECISION_NOT_YOURS"):
             north.restore_track(track.name)
+
+
+def test_an_excluded_track_of_a_marked_object_stays_hidden(service):
+    with exchange(*service) as parties:
+        north, south = parties["North"], parties["South"]
+        north.import_sensors(SENSORS_CSV, shared=True)
+        north.push(tle(11111, revolutions=1.0027, letter="S"))
+        north.push(range_tdm(object_id="11111"))
+
+        north.exclude_track(next(north.tracks()).name)
+
+        assert not [*south.tracks(), *south.decisions()]

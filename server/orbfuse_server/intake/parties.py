@@ -191,7 +191,9 @@ class Parties:
             found = [self._directory.find(assigned.code, Rank.LINK) or assigned]
             place = replace(place, awaited_key=key(label) if decision.decider == SERVER else None)
         else:
-            return replace(place, problem=EXCLUDED if decision.action == "exclude" else _HELD)
+            # It stays tied to the object that it was of, which may be hidden.
+            problem = EXCLUDED if decision.action == "exclude" else _HELD
+            return replace(place, object=decision.object, problem=problem)
         found = [row for row in found if self.is_known_to(track, row)]
         if len(found) != 1 or not found[0].prior_count:
             return replace(place, problem=_no_object(label, [row.code for row in found]))

@@ -122,7 +122,7 @@ class Placer:
             if set(sources) == {"withdrawn"} and not place.problem:
                 place = replace(place, problem=_SOURCE_WITHDRAWN)
             elif "excluded" in sources and not place.problem:
-                place = replace(place, object=None, problem=EXCLUDED)
+                place = replace(place, problem=EXCLUDED)
             is_copy = not place.problem and ("accepted" in sources or self._is_covered(row, place))
             self._move([_outcome(row, place, is_copy)])
 

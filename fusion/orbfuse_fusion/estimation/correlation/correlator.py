@@ -9,13 +9,14 @@ from dataclasses import dataclass, fields
 from typing import Literal, Self
 
 import numpy as np
+from scipy.special import chdtri
 
 from orbfuse_fusion.arrays import Bools, Floats, Ints
 from orbfuse_fusion.earth.time import DAY_NS
 from orbfuse_fusion.estimation.correlation import matching
 from orbfuse_fusion.estimation.correlation.assignment import Candidate, probabilities, ranked
 from orbfuse_fusion.estimation.correlation.attributables import Attributables
-from orbfuse_fusion.estimation.correlation.likelihood import compare
+from orbfuse_fusion.estimation.correlation.likelihood import GATE, compare
 from orbfuse_fusion.estimation.correlation.linking import Linked, link
 from orbfuse_fusion.estimation.correlation.orbits import Orbits
 from orbfuse_fusion.estimation.correlation.screening import Pairs, in_slices, screen, screen_one
@@ -200,17 +201,35 @@ class _Correlator:
         latest, first_ns = versions.latest(), self._tracks.tai_ns[members].min()
         others = matching.near(found.orbit, latest)
         is_silent = (latest.epoch_tai_ns[others] < first_ns) | latest.untested[others]
+        is_silent &= ~np.isin(others, self._seen_otherwise(found, others, first_ns))
         odds = np.where(is_silent, 2.0 ** min(len(members), _MOST_DOUBLINGS), 1.0)
         is_busy = versions.are_busy(others.repeat(len(members)), np.tile(members, len(others)))
         odds[is_busy.reshape(-1, len(members)).any(axis=1)] = 0.0
-        orbits = versions.orbits(versions.nearest(others, np.full(len(others), first_ns)))
+        orbits = versions.orbits(
+            versions.nearest(others, found.orbit.epoch_tai_ns.repeat(len(others)))
+        )
         chances, sigmas = matching.match(found.orbit, orbits, odds)
         if chances.sum() >= 0.5 and chances.max() < self._settings.least_probability:
             return None
-        others, chances = np.append(others, len(versions)), np.append(chances, 1 - chances.sum())
-        candidates = ranked(0 * others, others, chances, np.append(sigmas, 0.0))[0]
+        if chances.sum() < 0.5:
+            others, sigmas = np.append(others, len(versions)), np.append(sigmas, 0.0)
+            chances = np.append(chances, 1 - chances.sum())
+        candidates = ranked(0 * others, others, chances, sigmas)[0]
         number = candidates[0].object
         versions.add(np.array([number]), found.orbit, [list(found.tracks)])
         self._object[members] = number
         self._candidates |= dict.fromkeys(found.tracks, candidates)
         return number
+
+    def _seen_otherwise(self, found: Linked, objects: Ints, since_ns: int) -> Ints:
+        """Return those of some objects that a waiting track may be of, which is not an orbit's."""
+        pairs, tracks = self._open, self._tracks
+        rows = np.isin(pairs.object, objects) & np.isfinite(pairs.log_known)
+        rows &= (tracks.tai_ns[pairs.track] >= since_ns) & ~np.isin(pairs.track, found.tracks)
+        if len(waiting := np.unique(pairs.track[rows])):
+            compared = compare(
+                tracks, waiting, found.orbit.take(0 * waiting), np.zeros(len(waiting))
+            )
+            is_own = compared.sigmas**2 < chdtri(tracks.components(waiting).sum(axis=1), GATE)
+            rows &= ~np.isin(pairs.track, waiting[is_own])
+        return pairs.object[rows]

@@ -30,20 +30,20 @@ from orbfuse_fusion.estimation.correlation.orbits import (
 
 # The sigmas of mean elements in metres and days, for low, medium, high and eccentric orbits.
 # What SGP4 itself leaves out, on each axis:
-_THEORY = np.array([250.0, 400.0, 1000.0, 2000.0])
+_THEORY = np.array([250.0, 400.0, 1000.0, 4000.0])
 # A catalogue's element set at its epoch: across the orbit, along it, and the drift along it.
 _ACROSS = np.array([400.0, 1000.0, 3000.0, 4000.0])
 _ALONG = np.array([1500.0, 2500.0, 6000.0, 10_000.0])
 _DRIFT = np.array([1000.0, 700.0, 3000.0, 4000.0])
 # What a day adds, as a random walk: across the orbit, to the drift, and to the drift's rate.
-_ACROSS_WALK = np.array([150.0, 300.0, 1000.0, 1500.0])
-_DRIFT_WALK = np.array([300.0, 300.0, 1000.0, 2000.0])
+_ACROSS_WALK = np.array([150.0, 300.0, 1000.0, 3000.0])
+_DRIFT_WALK = np.array([300.0, 300.0, 1000.0, 4000.0])
 _DECAY_WALK = np.array([50.0, 30.0, 150.0, 400.0])
 # The air's density changes by about this share in a day.
 _WEATHER = 0.25
 
 # Multiples of the usual error, the share of orbits that each describes, and what it makes of the
-# variance that an orbit claims for itself.
+# variance that an orbit claims for itself. SGP4's own error grows with that.
 _SCALES = np.array([0.3, 1.0, 3.0, 10.0])
 _SHARES = np.array([0.45, 0.38, 0.13, 0.04])
 _INFLATIONS = np.array([1.0, 1.0, 3.0, 9.0])
@@ -59,8 +59,11 @@ _ON_STATION_RAD_DAY = math.radians(0.05)
 _HELD_PLANE = math.tan(math.radians(0.15) / 2)
 _EARTH_RAD_DAY = EARTH_ROTATION_RAD_S * DAY_S
 # Unknown neighbours: how many an object has, and their sigmas in axis, along and across, in m.
-_NEIGHBOURS = np.array([0.003, 0.02, 0.1])
-_NEIGHBOURHOODS_M = np.array([[500.0, 3e4, 3e3], [5e3, 3e5, 2e4], [5e4, 3e6, 2e5]])
+# They stand for a formation, a constellation's plane, a slot or a launch, and the rest.
+_NEIGHBOURS = np.array([0.003, 0.003, 0.02, 0.1])
+_NEIGHBOURHOODS_M = np.array(
+    [[500.0, 3e4, 3e3], [500.0, 5e5, 3e3], [5e3, 3e5, 2e4], [5e4, 3e6, 2e5]]
+)
 
 _ALONG_TRACK = np.array([LONGITUDE, MOTION, DECAY])
 
@@ -97,7 +100,8 @@ def predict(orbits: Orbits, tai_ns: Ints) -> Prediction:
     usual += process_noise(orbits, days, decay_m)
     own = transition @ orbits.covariance @ transition.mT
 
-    terms = [k * own + scale**2 * usual for k, scale in zip(_INFLATIONS, _SCALES, strict=True)]
+    theory, scales = theory_error(later), zip(_INFLATIONS, _SCALES, strict=True)
+    terms = [k * own + (k**2 - 1) / 3 * theory + scale**2 * usual for k, scale in scales]
     terms += [terms[USUAL] + size**2 * _manoeuvre(orbits, days) for size in _BURNS_M_S]
     widest = terms[len(_SCALES) - 1] + terms[-1]
     on_station, offset, cycle = _kept_on_station(orbits, later)

@@ -30,6 +30,8 @@ _LINEAR_RAD = 3e-4
 _HOPELESS = 1e3
 # The scale of a track's errors has Student's prior with these degrees of freedom, up to a limit.
 _SCALE_FREEDOM, _LARGEST_SCALE = 1.0, 100.0
+# Beyond this scale a track's errors are anything but Gaussian, and it must not move an orbit.
+_ROUGH_SCALE = 3.0
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -58,7 +60,7 @@ class Comparison:
         log_unknown: The log density of such tracks from unknown objects near that one.
         fits: The track passes the gate, under the likeliest size of the orbit's error.
         sigmas: How far the orbit would have to move, in its usual error.
-        updated: The orbit at the track's time, once it has taken the track.
+        updated: The orbit at the track's time, once it has taken it. A rough track changes none.
     """
 
     log_known: Floats
@@ -120,7 +122,7 @@ def log_densities(misses: Floats, covariances: Floats) -> tuple[Floats, Floats, 
 
 def compare(tracks: Attributables, which: Ints, orbits: Orbits, lead_s: Floats) -> Comparison:
     """Compare each of some tracks with its orbit, whose object seems to be so far ahead."""
-    prediction = predict(orbits, tracks.tai_ns[which])
+    prediction, given = predict(orbits, tracks.tai_ns[which]), orbits
     orbits, terms = prediction.orbits, np.nan_to_num(prediction.covariances)
     offset = np.zeros((len(which), SIZE))
     offset[:, LONGITUDE] = orbits.vector[:, MOTION] * lead_s / DAY_S
@@ -141,17 +143,20 @@ def compare(tracks: Attributables, which: Ints, orbits: Orbits, lead_s: Floats) 
     step = np.vecmat(weights, steps)
     apart = steps - step[:, None]
     each = terms[:, :KNOWN] - gains.mT @ gains + apart[..., None] * apart[..., None, :]
+    updated = replace(
+        orbits,
+        vector=orbits.vector + step,
+        covariance=np.einsum("nk,nkij->nij", weights, each),
+        untested=np.zeros(len(which), dtype=np.bool_),
+    )
+    rough = np.flatnonzero(at.scale > _ROUGH_SCALE)
+    updated.put(rough, given.take(rough))
     return Comparison(
         log_known=log_known,
         log_unknown=np.logaddexp.reduce(logs[:, KNOWN:], axis=1),
         fits=likeliest < chdtri(tracks.components(which).sum(axis=1), GATE),
         sigmas=np.sqrt(squares[:, USUAL]),
-        updated=replace(
-            orbits,
-            vector=orbits.vector + step,
-            covariance=np.einsum("nk,nkij->nij", weights, each),
-            untested=np.zeros(len(which), dtype=np.bool_),
-        ),
+        updated=updated,
     )
 
 

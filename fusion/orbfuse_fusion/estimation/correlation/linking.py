@@ -2,13 +2,14 @@
 
 Two tracks give a first orbit, by least squares on SGP4's elements. It takes the other tracks one
 at a time, the nearest in time first, for as long as all of them fit. Any two or three tracks of
-neighbours can be made to fit, so only an orbit with more counts.
+neighbours can be made to fit, so only an orbit with more counts, and one with few only if no other
+orbit claims its tracks.
 """
 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import chain, islice
+from itertools import chain, combinations, islice, product
 
 import numpy as np
 from scipy.special import chdtri
@@ -25,9 +26,9 @@ from orbfuse_fusion.estimation.least_squares import Factor, Rows, minimise
 
 # An orbit is refused if a true one would fit as badly only this often.
 _FALSE_ALARM = 1e-3
-_STARTS_TRIED, _TRACKS_COMPARED, _REFUSALS = 3, 16, 3
-# With this many tracks beyond the fewest, an orbit takes the rest as a catalogued one does.
-_SPARE_TRACKS = 4
+_STARTS_TRIED, _TRACKS_COMPARED, _REFUSALS = 3, 8, 3
+# With this many spare tracks an orbit is beyond doubt. It takes the rest as any other does.
+_SPARE_TRACKS = 3
 # Of two tracks that cannot both be the object's, neither is taken at lower odds than these.
 _LOG_ODDS = math.log(100)
 _LOWEST_M = EARTH_RADIUS_M + 100e3
@@ -55,22 +56,41 @@ def link(
     """
     if np.count_nonzero(free) < least_tracks or not len(first):
         return
-    starts, tried = Starts(tracks, np.flatnonzero(free)), set[frozenset[int]]()
-    for guess in (starts.of, starts.eccentric):
-        for track in first.tolist():
-            others = np.flatnonzero(
-                free & (np.abs(tracks.tai_ns - tracks.tai_ns[track]) < window_ns)
-            )
-            others = others[(others != track) & ~tracks.exclude_each_other(track, others)]
-            for start in islice(guess(track, others), _STARTS_TRIED) if free[track] else ():
-                if frozenset((track, start.other)) in tried:
-                    continue
-                found = _grown(tracks, track, start, others, least_tracks + _SPARE_TRACKS)
-                if found and _times(tracks, found) >= least_tracks:
-                    yield found
-                    break
-                members = found.tracks if found else ()
-                tried.update(frozenset((one, other)) for one in members for other in members)
+    starts, small = Starts(tracks, np.flatnonzero(free)), list[Linked]()
+    tried, is_open = set[frozenset[int]](), free.copy()
+    has_angles = tracks.rows[:, 1] >= 0
+    for guess, track in product((starts.of, starts.eccentric), first.tolist()):
+        if not (free[track] and is_open[track]):
+            continue
+        is_near = np.abs(tracks.tai_ns - tracks.tai_ns[track]) < window_ns
+        others = np.flatnonzero(free & has_angles & is_near)
+        others = others[(others != track) & ~tracks.exclude_each_other(track, others)]
+        untried = (
+            one for one in guess(track, others) if frozenset((track, one.other)) not in tried
+        )
+        for start in islice(untried, _STARTS_TRIED):
+            if not (found := _grown(tracks, track, start, others, least_tracks + _SPARE_TRACKS)):
+                continue
+            if (times := _times(tracks, found)) >= least_tracks + _SPARE_TRACKS:
+                yield found
+                break
+            tried.update(map(frozenset, combinations(found.tracks, 2)))
+            small.append(found)
+            if times >= least_tracks:
+                is_open[list(found.tracks)] = False
+    for found in sorted(small, key=lambda one: (-len(one.tracks), one.cost)):
+        is_enough = free[list(found.tracks)].all() and _times(tracks, found) >= least_tracks
+        if is_enough and not any(_is_rival(tracks, other, found, free) for other in small):
+            yield found
+
+
+def _is_rival(tracks: Attributables, other: Linked, found: Linked, free: Bools) -> bool:
+    """Tell whether another orbit, with nearly as many tracks, claims some of an orbit's."""
+    theirs = {track for track in other.tracks if free[track]}
+    is_alike = len(theirs) >= len(found.tracks) - 1
+    if not (is_alike and 0 < len(theirs.intersection(found.tracks)) < len(theirs)):
+        return False
+    return fit(tracks, sorted(theirs.union(found.tracks)), found.orbit, ANY_SHAPE) is None
 
 
 def link_all(tracks: Attributables) -> list[Linked]:
@@ -137,7 +157,7 @@ def _grown(
     tracks: Attributables, track: int, start: Start, others: Ints, most: int
 ) -> Linked | None:
     found, refusals = fit(tracks, [track, start.other], start.orbit, start.eccentricity_sigma), 0
-    while found and len(found.tracks) < most:
+    while found and _times(tracks, found) < most:
         for member in found.tracks:
             others = others[(others != member) & ~tracks.exclude_each_other(member, others)]
         for other, orbit in _next_tracks(tracks, found, others):

@@ -13,8 +13,8 @@ def with_passes_joined(table: Measurements, family: Ints) -> Measurements:
     """Return a table whose tracks are whole passes, numbered from 0 in order of time.
 
     Two tracks are one pass if one sensor measured different things at the same time, and neither
-    could go with another track instead. Those of one message go together first. The pass takes the
-    object of its first track.
+    could go with another track instead. Those of one message go together first, and then those of
+    the very same span. The pass takes the object of its first track.
 
     Args:
         family: For each object of the table. Only tracks within one are joined; none for -1.
@@ -38,10 +38,11 @@ def with_passes_joined(table: Measurements, family: Ints) -> Measurements:
                 partners[other].append(one)
             others.append(one)
 
-    source = np.array(table.sources)[table.source[first]]
-    at_home = {one: [o for o in own if source[o] == source[one]] for one, own in partners.items()}
-    for one, own in partners.items():
-        own[:] = at_home[one] or [other for other in own if not at_home[other]]
+    spans = np.column_stack([table.tai_ns[first], table.tai_ns[last]])
+    for mark in (np.array(table.sources)[table.source[first]].tolist(), spans.tolist()):
+        alike = {one: [o for o in own if mark[o] == mark[one]] for one, own in partners.items()}
+        for one, own in partners.items():
+            own[:] = alike[one] or [other for other in own if not alike[other]]
 
     def is_plain(one: int) -> bool:
         theirs = kinds[partners[one]]
