@@ -90,6 +90,8 @@ GOOD, BAD = [0.5] * 19 + [0.01], [0.5, 0.001]
         (BAD * 2, 4, []),  # Too few to tell.
         (BAD * 15, 30, ["COVARIANCE_TOO_SMALL"]),
         (BAD * 15, 2, []),  # One manoeuvre would do that.
+        (BAD * 21, 7, ["COVARIANCE_TOO_SMALL"]),  # Every orbit misses half of its passes.
+        (([0.5] * 6 + [0.001]) * 20, 7, []),  # One orbit misses all of its own.
         (GOOD * 35 + BAD * 25, 750, ["COVARIANCE_TOO_SMALL"]),  # 92% in all, but not of late.
         ([0.9] * 750, 750, ["COVARIANCE_TOO_LARGE"]),
     ],

@@ -22,6 +22,7 @@ _AGES = ("0-6 h", "6-12 h", "12-24 h", "1-3 d", "over 3 d")
 _RECENT = 100
 # A share at the very edge of its band raises an alert with this chance.
 _FALSE_ALARM = 1e-3
+_FEWEST_ORBITS = 5
 
 
 class _Doubt(NamedTuple):
@@ -94,13 +95,8 @@ def _alert(rows: Sequence[Row[Any]], what: str, settings: ServiceSettings) -> It
 
 
 def _doubt(rows: Sequence[Row[Any]], what: str, settings: ServiceSettings) -> _Doubt:
-    """Return the binomial chance of so extreme a share, were the true one at the band's edge.
-
-    Tracks that were compared with one orbit share its error, so they count as one trial between
-    them: (Σ n)² / Σ n² trials in all, for n tracks of each orbit.
-    """
-    share, (least, most) = _share(rows), settings.score_band
-    trials = len(rows) ** 2 / sum(n * n for n in Counter(row.orbit for row in rows).values())
+    """Return the binomial chance of so extreme a share, were the true one at the band's edge."""
+    share, (least, most), trials = _share(rows), settings.score_band, _trials(rows)
     inside, outside, chance = share * trials, (1 - share) * trials, 1.0
     if share < least:
         chance = float(betainc(outside, inside + 1, 1 - least))
@@ -111,3 +107,19 @@ def _doubt(rows: Sequence[Row[Any]], what: str, settings: ServiceSettings) -> _D
         f"region; the band is {100 * least:g} to {100 * most:g}%"
     )
     return _Doubt(chance, share < least, text)
+
+
+def _trials(rows: Sequence[Row[Any]]) -> float:
+    """Return how many independent trials some tracks are worth.
+
+    Those that were compared with one orbit share its error. At worst they fare alike, and n tracks
+    of each orbit make (Σ n)² / Σ n² trials. With enough orbits, how their shares scatter tells.
+    """
+    share, counts = _share(rows), Counter(row.orbit for row in rows)
+    fewest = len(rows) ** 2 / sum(count**2 for count in counts.values())
+    if fewest < _FEWEST_ORBITS or share in (0, 1):
+        return fewest
+    inside = Counter(row.orbit for row in rows if row.chance >= _OUTSIDE)
+    scatter = sum((inside[orbit] - share * count) ** 2 for orbit, count in counts.items())
+    effect = scatter * fewest / (fewest - 1) / (len(rows) * share * (1 - share))
+    return max(len(rows) / max(effect, 1.0), fewest)
