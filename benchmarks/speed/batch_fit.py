@@ -1,7 +1,8 @@
-"""The batch fit of LAGEOS 2's normal points beside Orekit's, with the same models.
+"""The batch fit of LAGEOS 2's normal points beside Orekit's.
 
-Both estimate the state and CrA/m. orbfuse's time also holds the diagnosis, the ephemeris with
-covariance to a day past the tracking, and its TLE.
+Both estimate the state and CrA/m, with the same models; but Orekit has no ocean loading and none of
+the Earth's light. orbfuse's time also holds the diagnosis, the ephemeris with covariance
+to a day past the tracking, and its TLE.
 """
 
 import numpy as np

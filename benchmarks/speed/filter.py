@@ -38,10 +38,10 @@ def simulated():
 
 
 def with_orbfuse(campaign):
-    """All from the table to the smoothed orbit: the sites' geometry and the diagnosis too."""
+    """From the table to the smoothed orbit, with the diagnosis, as for a catalogue object."""
     options = Options(filter=FilterSettings(prediction_hours=0))
     sensors = Calibration.declared(campaign.measurements, (), options.filter)
-    return estimate(campaign, sensors, options, calibrating=True).objects["1"].orbit
+    return estimate(campaign, sensors, options, calibrating=False).objects["1"].orbit
 
 
 def orekit_epochs(table):
@@ -107,7 +107,7 @@ def run():
         miss = answers[name][:3] - ours.states(last)[0, :3]
         sigmas = math.sqrt(miss @ np.linalg.solve(ours.covariances(last)[0, :3, :3], miss))
         apart = Agreement(sigmas, AGREEMENT_SIGMAS, "σ")
-        yield Row(WORK, seconds["orbfuse"], name, seconds[name], 50, apart)
+        yield Row(WORK, seconds["orbfuse"], name, seconds[name], 100, apart)
     if not peers:
         yield Row(WORK, seconds["orbfuse"])
-    yield Row("… with prediction, TLE and trust", seconds["fuse"])
+    yield Row("… with calibration, trust, prediction and TLE", seconds["fuse"])

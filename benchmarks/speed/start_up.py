@@ -37,4 +37,4 @@ def run():
             *("refine", case / "tracking.tdm", "--prior", case / "prior.tle"),
             *("--sensors", case / "sensors.csv", "--holdout", case / "holdout.tdm", "--out", out),
         )
-    yield Row("`orbfuse refine` of one orbit, with its report", spent_s, target=3.0)
+    yield Row("`orbfuse refine` of one orbit, with its report", spent_s, target=2.0)

@@ -185,7 +185,7 @@ def run():
     seconds, answers = race(entrants)
 
     exact = Sgp4Trajectory(with_orbfuse(prior, table, sgp4_error_m=1.0), EARTH)
-    for name, target in (("Orekit", 50), ("SciPy", 1)):
+    for name, target in (("Orekit", 50), ("SciPy", 3)):
         if name in seconds:
             apart = Agreement(distance_m(answers[name], exact), AGREEMENT_M, "m")
             yield Row(WORK, seconds["orbfuse"], name, seconds[name], target, apart)

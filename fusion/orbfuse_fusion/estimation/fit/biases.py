@@ -54,17 +54,16 @@ def bias_estimates(
 ) -> dict[str, dict[BiasKind, BiasEstimate]]:
     """Return each sensor's latest biases, with the filter's history across any steps."""
     courses: defaultdict[tuple[str, BiasKind], list[tuple[int, float, float]]] = defaultdict(list)
-    values, end = prior.values, EVER
+    values, last_sigmas, end = prior.values, found.sigmas, EVER
     for final, record in zip(finals, records, strict=True):
         size, times, places = final.fit.motion.size, final.model.arc.nodes_tai_ns, final.fit.places
         end = max(end, int(times[-1]))
         acts, nodes = final.model.rows[:, size:-1] != 0, final.model.equations.node
         for column, place in enumerate(places):
             own = np.unique(nodes[acts[:, column]])
-            means, sigmas = (
-                values[place] + record.filtered[own, size + column],
-                record.bias_variances[own, column] ** 0.5,
-            )
+            means = values[place] + record.filtered[own, size + column]
+            # The record knows only the likeliest causes, and no earlier sigma can be the smaller.
+            sigmas = np.maximum(record.bias_variances[own, column] ** 0.5, last_sigmas[place])
             courses[found.biases[place].key[:2]] += zip(
                 times[own].tolist(), means, sigmas, strict=True
             )
