@@ -54,7 +54,7 @@ def test_the_migrations_lead_to_the_schema(folder):
         assert compare_metadata(MigrationContext.configure(connection), schema.metadata) == []
 
 
-@pytest.mark.parametrize("revision", FORMATS[1:])
+@pytest.mark.parametrize("revision", FORMATS)
 def test_a_store_of_every_format_opens_serves_and_fuses(folder, tmp_path, revision):
     sample = Path(__file__).parent / "samples" / f"format-{revision}.sqlite.xz"
     (tmp_path / DATABASE_FILE).write_bytes(lzma.decompress(sample.read_bytes()))

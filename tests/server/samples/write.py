@@ -25,6 +25,8 @@ if __name__ == "__main__":
         support.running(Path(folder), ephemeris_versions=1, **options) as (server, client),
     ):
         support.load(client, support.network(hours=18, geostationary=1, revisit_s=14_400))
+        client.restart_arc("90002", "2024-03-01")
+        client.wait()
         with client.stream("night") as stream:
             stream.send(support.range_batch(object_id="stranger"))
         with server.hub.store.write() as connection:  # Large, and the same in every store.
