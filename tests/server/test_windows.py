@@ -11,7 +11,7 @@ from orbfuse_fusion.estimation.problem.calibration import Bias, Calibration
 from orbfuse_fusion.jobs.settings import Settings
 from orbfuse_fusion.measurements.sensors import BiasKind
 from orbfuse_server.fusion.arcs import window_of
-from orbfuse_server.fusion.calibrations import contradicted_sensors
+from orbfuse_server.fusion.calibrations import contradicted_sensors, steady_group
 from tests.server.support import network, prepare, running, single_tracks
 
 # All is received on day 9000 after 2000.
@@ -67,7 +67,15 @@ def test_a_calibration_contradicts_another_only_beyond_its_sigmas():
         noises = tuple(SimpleNamespace(sensor=name) for name in biases)
         return Calibration(biases=tuple(kept), covariance=4 * np.eye(len(biases)), noises=noises)
 
-    assert contradicted_sensors(known(A=13, B=15, NEW=0), known(A=10, B=10, GONE=9)) == {"B", "NEW"}
+    assert contradicted_sensors(known(A=15, B=17, NEW=0), known(A=10, B=10, GONE=9)) == {"B", "NEW"}
+
+
+def test_a_group_stays_until_a_sensor_or_a_reference_needs_another():
+    counts = {name: {"A": 30} for name in "1234"}
+    assert steady_group("12", "34", counts, ()) == ("1", "2")
+    assert steady_group("12", "34", counts, "4") == ("3", "4")
+    assert steady_group("12", "34", counts | {"4": {"NEW": 30}}, ()) == ("3", "4")
+    assert steady_group("19", "34", counts, ()) == ("3", "4")
 
 
 def test_a_track_of_a_large_catalogue_runs_its_own_object_alone(tmp_path, monkeypatch):

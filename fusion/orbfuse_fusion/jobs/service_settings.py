@@ -17,7 +17,7 @@ class ServiceSettings(Section):
         workers: Jobs that run at once. By default, one a core.
         rerun_sigmas: An object is fused again when a bias that it used, or that bias's sigma, has
             moved by this share of the sigma. By default 0.05; but in a catalogue of over 100
-            tracked objects, only when the bias has left the two sigmas that the orbit allowed.
+            tracked objects, only when the bias has left three of the sigmas that the orbit used.
         window_passes: An orbit is fitted to so many of the latest passes.
         smoothing_days: But to at least so many days of them, for which it keeps its ephemeris.
         window_days: And to at most so many. A longer silence ends an arc.

@@ -1,6 +1,8 @@
 """The stored versions of the calibration, and which objects a new one leaves behind."""
 
 import threading
+from collections import Counter
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +15,8 @@ from orbfuse_server.store.schema import calibrations
 
 NONE = Calibration(biases=(), covariance=np.zeros((0, 0)))
 _MOST_CACHED = 128
-_CONTRADICTING_SIGMAS = 2.0
+_CONTRADICTING_SIGMAS = 3.0
+_OBJECTS_A_SENSOR = 3
 
 
 def latest_version(connection: Connection) -> int:
@@ -70,6 +73,29 @@ def contradicted_sensors(newer: Calibration, older: Calibration) -> set[str]:
         ):
             found.add(key[0])
     return found
+
+
+def steady_group(
+    present: Collection[str],
+    best: Collection[str],
+    counts: Mapping[str, Mapping[str, int]],
+    references: Collection[str],
+) -> tuple[str, ...]:
+    """Return the present calibration group, unless the best one would serve some sensor far better.
+
+    A few tracks can change most of the best group, and other objects give the biases other errors.
+
+    Args:
+        counts: The number of measurements, by object and then by sensor.
+    """
+    kept = [name for name in present if name in counts]
+    has, could = (
+        Counter(s for name in group for s in counts.get(name, ())) for group in (kept, best)
+    )
+    is_served = all(has[s] >= min(count / 2, _OBJECTS_A_SENSOR) for s, count in could.items())
+    lacks_references = len({*best} & {*references}) > len({*kept} & {*references})
+    fits = len(best) / 2 < len(kept) <= len(best)
+    return tuple(sorted(kept if is_served and fits and not lacks_references else best))
 
 
 def without_biases(table: Measurements, calibration: Calibration) -> Measurements:

@@ -26,6 +26,7 @@ from orbfuse_server.fusion.calibrations import (
     contradicted_sensors,
     latest_version,
     moved_sensors,
+    steady_group,
 )
 from orbfuse_server.fusion.epoch_states import start_of, store_state
 from orbfuse_server.fusion.evidence import publish_evidence
@@ -168,6 +169,9 @@ def _group(
     # Their places stay empty, in case it was the group's size that broke the run.
     size = hub.settings.filter.group_size
     chosen = choose_group(counts, references, size - min(len(left_out), size // 2), flagged)
+    if queue.is_large(connection):
+        present = connection.scalars(select(objects.c.code).where(objects.c.in_group)).all()
+        chosen = steady_group(present, chosen, counts, references)
     members = select(objects).where(objects.c.code.in_(chosen)).order_by(objects.c.sort_key)
     rows = connection.execute(members).all()
     group = [in_window(connection, row, hub.settings, barred) for row in rows]
@@ -301,7 +305,8 @@ def _publish_members(connection: Connection, plan: Plan, outcome: Outcome, versi
     numbers = [holdings.row.id for holdings in plan.group]
     leaving = update(objects).where(objects.c.in_group, objects.c.id.not_in(numbers))
     left = connection.scalars(leaving.values(in_group=False).returning(objects.c.id)).all()
-    queue.enqueue(connection, left, queue.BACKGROUND, plan.job.change)
+    if not queue.is_large(connection):
+        queue.enqueue(connection, left, queue.BACKGROUND, plan.job.change)
     connection.execute(update(objects).where(objects.c.id.in_(numbers)).values(in_group=True))
     for holdings in plan.group:
         row = _current(connection, holdings)
