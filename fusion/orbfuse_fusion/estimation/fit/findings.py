@@ -234,7 +234,8 @@ class Findings:
         chances: defaultdict[Cause, float] = defaultdict(float)
         for finding in event:
             chances[finding.cause] += finding.probability
-        return " or ".join(f"{_CAUSES[cause]} ({chance:.0%})" for cause, chance in chances.items())
+        shown = [f"{_CAUSES[cause]} ({chance:.0%})" for cause, chance in chances.items()]
+        return " or ".join(shown if len(shown) > 1 else [*shown, "mere noise"])
 
     def _span(self, finding: Finding) -> tuple[int, int]:
         """Return the times of the data between which a finding lies."""
