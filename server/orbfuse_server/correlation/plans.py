@@ -18,7 +18,7 @@ from orbfuse_server.intake.placing import TRACK_COLUMNS
 from orbfuse_server.service.hub import Hub
 from orbfuse_server.store import queue
 from orbfuse_server.store.database import counter, now_us
-from orbfuse_server.store.schema import decisions, objects, priors, screenings, tracks
+from orbfuse_server.store.schema import counters, decisions, objects, priors, screenings, tracks
 
 # The last acceptance whose label has been checked, and the last prior that strangers have met.
 CHECKED, MATCHED = "checked_acceptance", "matched_prior"
@@ -37,6 +37,9 @@ IS_SETTLED = exists().where(
 _STRANGERS = select(objects.c.id).where(
     KNOWN_BY_NAME, ~exists().where(decisions.c.track.is_(None), decisions.c.label == objects.c.code)
 )
+# A track that a release without correlation left waiting stays so, until a person acts.
+_INHERITED = select(counters.c.value).where(counters.c.name == "inherited_track").scalar_subquery()
+_IS_OURS = tracks.c.id > func.coalesce(_INHERITED, 0)
 _LAST_PRIOR = select(func.coalesce(func.max(priors.c.id), 0))
 
 
@@ -133,7 +136,9 @@ def _open(hub: Hub) -> Select[Any]:
     """Select the tracks that wait, but for those that have been tried for long enough."""
     since_us = now_us() - round(hub.settings.correlation.window_days * _DAY_US)
     is_due = screenings.c.orbit.is_(None) | (tracks.c.create_us > since_us)
-    return _TRACKS.where(tracks.c.state == "waiting", tracks.c.vouched, is_due, ~IS_SETTLED)
+    return _TRACKS.where(
+        tracks.c.state == "waiting", tracks.c.vouched, is_due, _IS_OURS, ~IS_SETTLED
+    )
 
 
 def _is_assigned(row: Row[Any]) -> bool:

@@ -113,3 +113,7 @@ def _add_decisions() -> None:
         "INSERT INTO counters (name, value)"
         " SELECT 'checked_acceptance', value FROM counters WHERE name = 'acceptance'"
     )
+    # Nor does an upgrade by itself move the tracks that wait, or merge a reference.
+    for name, table in (("inherited_track", "tracks"), ("matched_prior", "priors")):
+        last = f"SELECT '{name}', COALESCE(MAX(id), 0) FROM {table}"
+        op.execute(f"INSERT INTO counters (name, value) {last}")
