@@ -324,3 +324,13 @@ def test_a_correction_is_not_warned_of_and_a_date_bars_earlier_tracks(client):
     assert "SENSOR_NOT_YET_VALID" in result.summary["unused"]
     with refused("INVALID_ARGUMENT", "CELL_INVALID"):
         client.import_sensors(late.replace("2024-04-01", "1 April").encode())
+
+
+def test_burns_that_add_up_beyond_the_largest_do_not_pass_for_converged():
+    true, far = history(), history(1, longitude_deg=-35, start=utc(48))
+
+    result = fused(true, [true.tracks(last=24), far.tracks()], true.prior)
+
+    entry = result.summary["objects"][NAME]
+    assert entry["status"] != "converged"
+    assert "largest_manoeuvre_m_s" in entry["reason"]

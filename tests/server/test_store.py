@@ -177,8 +177,9 @@ def test_a_backup_of_a_running_service_restores_it(fused, folder, tmp_path):
 def test_retention_bounds_the_history_and_keeps_raw_data(folder):
     with running(folder, ephemeris_versions=2) as (server, client):
         load(client, network())
-        for _ in range(2):
-            client.run_job("90002")
+        track = next(track for track in client.tracks() if track.object_id == "90002")
+        for change in (client.exclude_track, client.restore_track):
+            change(track.name)
             client.wait()
         raw, latest = client.measurements().partition("META_START")[2], client.pull("90002", "oem")
         old = client.export("90002", "oem", version=client.orbit("90002").version - 2)

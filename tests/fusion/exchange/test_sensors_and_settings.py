@@ -53,6 +53,7 @@ def test_every_column_is_written_and_read_back():
         return max(low, high / 2)
 
     cells = [list(c.choices)[1] if c.choices else repr(middle(*c.bounds)) for c in COLUMNS]
+    cells[[column.name for column in COLUMNS].index("valid_from")] = "2021-06-01T12:30:00"
     text = f"id,{','.join(column.name for column in COLUMNS)}\nA,{','.join(cells)}\n"
     written = format_sensors(sensors(text))
     assert written.splitlines()[0] == text.splitlines()[0]

@@ -143,9 +143,14 @@ def _together(network: Network, typical: Typical, options: Options) -> Iterator[
     gained = sum(e.log_prior - e.system.volume / 2 for e in bare) - cost / 2 - network.biases()[1]
     gained += network.log_prior_of(noises) - network.log_prior_of(network.noises)
     log_prior = math.log(share / 5)
-    # These odds are under noise that has not been learned anew, so only a rerun can refute them.
-    gained = gained + len(chosen) * log_prior if len(network.sound) == len(bare) else 0.0
-    log_odds = max(gained, _CONVINCING)
+    log_odds = gained + len(chosen) * log_prior
+    # Those odds are under noise that has not been learned anew. While the objects need burns or
+    # foreign tracks to do without these offsets, only a rerun can refute them.
+    causes = {f.cause for fit in network.sound for f in fit.explanation.findings if is_grave(f)}
+    if len(network.sound) < len(bare):
+        log_odds = _CONVINCING
+    elif causes - {"prior", "reference"}:
+        log_odds = max(log_odds, _CONVINCING)
     yield [
         Fault(
             sensor=keys[place][0],

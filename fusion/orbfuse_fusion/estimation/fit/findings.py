@@ -96,6 +96,12 @@ class Findings:
         ends = [self._span(push)[1] for push in self._pushes]
         if any(sum(tai_ns >= end for tai_ns, _ in looks) < 2 for end in ends):
             return "Its manoeuvre rests on one short track, which may be mislabelled"
+        totals_m_s: defaultdict[int, float] = defaultdict(float)
+        for burn in self.burns:
+            totals_m_s[self._span(burn.finding)[1]] += math.hypot(*burn.delta_v_rtn_m_s)
+        most_m_s = self._arc.motion.options.filter.largest_manoeuvre_m_s
+        if (total_m_s := max(totals_m_s.values(), default=0.0)) > most_m_s:
+            return f"It needs {total_m_s:.0f} m/s between two tracks, over largest_manoeuvre_m_s"
         return ""
 
     def chance_of(self, cause: Cause) -> float:
