@@ -103,6 +103,22 @@ def _as_the_first_release_stored_it(store):
         connection.execute(update(schema.evidence).where(own).values(content=content))
 
 
+def test_a_track_of_a_marked_object_stays_hidden_when_it_is_excluded(planted):
+    _, parties = planted
+    boss, south = parties["boss"], parties["South"]
+    track = next(t for t in boss.tracks() if (t.sensor_id, t.object_id) == ("B", "90003"))
+    seen = [one.name for one in south.tracks()]
+
+    boss.exclude_track(track.name)
+    after = [one.name for one in south.tracks()]
+    boss.restore_track(track.name)
+    boss.wait()
+    _as_the_first_release_stored_it(planted[0].hub.store)
+
+    assert track.name not in seen
+    assert after == seen
+
+
 def requests_of(method):
     """Yield requests that name each thing of an RPC's kind, in every form that it has."""
     make = message_factory.GetMessageClass(method.input_type)
