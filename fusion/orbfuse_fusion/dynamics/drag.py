@@ -1,19 +1,17 @@
 """Drag, from the tabulated density of the air."""
 
+import math
+
 from orbfuse_fusion.arrays import Floats
 from orbfuse_fusion.compiled import part
-from orbfuse_fusion.dynamics.geometry import cross, height_m, unit
+from orbfuse_fusion.dynamics.geometry import cross, height_m, unit, vector_at
 from orbfuse_fusion.dynamics.model import (
-    AIR_BLEND,
-    AIR_CEILING_M,
-    AIR_CELL,
     AIR_CELL_WIDTH,
     AIR_CELLS,
     AIR_DEGREE,
     AIR_KNEE_M,
-    AIR_MISSED,
     AIR_ORDER,
-    AIR_TERMS,
+    Z_AXIS,
 )
 from orbfuse_fusion.dynamics.simd import (
     Pack,
@@ -25,7 +23,6 @@ from orbfuse_fusion.dynamics.simd import (
     least,
     load,
     maximum,
-    minimum,
     pack,
     sqrt,
     store,
@@ -37,68 +34,58 @@ from orbfuse_fusion.earth.constants import (
 
 @part
 def drag(
-    air: Floats,
-    row: float,
-    first_cell: int,
-    now: Floats,
-    position: Vector,
-    velocity: Vector,
-    pole: Vector,
+    air: Floats, row: Pack, first_cell: int, sky: Floats, position: Vector, velocity: Vector
 ) -> Vector:
     """Return the acceleration for a CdA/m of one, in air that turns with the Earth.
 
     Args:
         row: The time, counted in rows of ``air``.
-        now: The air at that time, of ``AIR_COLUMNS``.
+        sky: Its last column is set if a height is beyond those of ``air``.
     """
+    pole = vector_at(sky, Z_AXIS)
     height = maximum(height_m(position, pole), 0.0)
     level = height / ((height + AIR_KNEE_M) * AIR_CELL_WIDTH)
-    cells, direction = floor(level), unit(position)
-    density = pack(0.0)
-    # Lanes nearly always share one cell of height, and then this loop runs once.
-    while least(cells) < AIR_CELLS:
-        cell = least(cells)
+    # A block is a row and a cell. The nodes mostly share one, and then the loop runs once.
+    blocks = if_less(level, float(AIR_CELLS), floor(row) * AIR_CELLS + floor(level), math.inf)
+    direction, density = unit(position), pack(0.0)
+    while least(blocks) < math.inf:
+        block = int(least(blocks))
+        before, cell = divmod(block, AIR_CELLS)
         if first_cell <= cell < first_cell + air.shape[1] - 3:
-            if load(now, AIR_CELL) != cell:
-                _blend(air, row, int(cell) - first_cell, now)
-                store(cell, now, AIR_CELL)
-            value = exp(_log_density(now, minimum(level - cell, 1.0), direction))
-            density = if_less(cells, cell + 0.5, value, density)
+            early, late = air[before, cell - first_cell :], air[before + 1, cell - first_cell :]
+            logs = _log_density(early, late, row - floor(row), level - floor(level), direction)
+            density = if_less(blocks, block + 0.5, exp(logs), density)
         else:
-            store(1.0, now, AIR_MISSED)
-        cells = if_less(cells, cell + 0.5, AIR_CEILING_M, cells)
+            store(pack(1.0), sky, len(sky) - 1)
+        blocks = if_less(blocks, block + 0.5, math.inf, blocks)
     wind = velocity - EARTH_ROTATION_RAD_S * cross(pole, position)
     return wind * (-0.5 * density * sqrt(dot(wind, wind)))
 
 
 @part
-def _blend(air: Floats, row: float, cell: int, now: Floats) -> None:
-    """Interpolate a cell's coefficients in time."""
-    before = int(row)
-    for k in range(4):
-        for at in range(AIR_TERMS):
-            early, late = load(air, before, cell + k, at), load(air, before + 1, cell + k, at)
-            store(early + (row - before) * (late - early), now, AIR_BLEND + k * AIR_TERMS + at)
-
-
-@part
-def _log_density(now: Floats, x: Pack, direction: Vector) -> Pack:
+def _log_density(early: Floats, late: Floats, t: Pack, x: Pack, direction: Vector) -> Pack:
+    """Interpolate between two rows, a share t of the way, and a share x up through a cell."""
     rest = 1.0 - x
     w0, w3 = rest * rest * rest * (1 / 6), x * x * x * (1 / 6)
     w1 = 2 / 3 - x * x * (1.0 - 0.5 * x)
     w2 = 1.0 - w0 - w1 - w3
-    total, real, imaginary, at = pack(0.0), pack(1.0), pack(0.0), AIR_BLEND
+    total, real, imaginary, at = pack(0.0), pack(1.0), pack(0.0), 0
     for order in range(AIR_ORDER + 1):
         for is_imaginary in range(2 if order else 1):
-            polynomial = pack(0.0)
+            first = second = pack(0.0)
             for _ in range(AIR_DEGREE + 1 - order):
-                low = w0 * load(now, at) + w1 * load(now, at + AIR_TERMS)
-                high = w2 * load(now, at + 2 * AIR_TERMS) + w3 * load(now, at + 3 * AIR_TERMS)
-                polynomial = polynomial * direction.z + (low + high)
+                first = first * direction.z + _spline(early, at, w0, w1, w2, w3)
+                second = second * direction.z + _spline(late, at, w0, w1, w2, w3)
                 at += 1
-            total += polynomial * (imaginary if is_imaginary else real)
+            total += (first + t * (second - first)) * (imaginary if is_imaginary else real)
         real, imaginary = (
             real * direction.x - imaginary * direction.y,
             real * direction.y + imaginary * direction.x,
         )
     return total
+
+
+@part
+def _spline(cells: Floats, at: int, w0: Pack, w1: Pack, w2: Pack, w3: Pack) -> Pack:
+    low = w0 * load(cells, 0, at) + w1 * load(cells, 1, at)
+    return low + w2 * load(cells, 2, at) + w3 * load(cells, 3, at)

@@ -24,9 +24,12 @@ def tnw_axes(states: Floats) -> Floats:
 
 def perigee_radius_m(states: Floats, gm_m3_s2: float = EARTH_GM_M3_S2) -> Floats:
     """Return the least distance from the Earth's centre, for open orbits too, shape (...)."""
-    momentum = _cross(states[..., :3], states[..., 3:6])
-    eccentricity = np.linalg.norm(_eccentricity_vector(states, momentum, gm_m3_s2), axis=-1)
-    return np.asarray(np.vecdot(momentum, momentum) / gm_m3_s2 / (1 + eccentricity))
+    position, velocity = states[..., :3], states[..., 3:6]
+    squared, climb = np.vecdot(position, position), np.vecdot(position, velocity)
+    semi_latus_m = abs(squared * np.vecdot(velocity, velocity) - climb**2) / gm_m3_s2
+    along = semi_latus_m / np.sqrt(squared) - 1
+    eccentricity = np.sqrt(along**2 + semi_latus_m / gm_m3_s2 * climb**2 / squared)
+    return np.asarray(semi_latus_m / (1 + eccentricity))
 
 
 def to_keplerian(states: Floats, gm_m3_s2: float = EARTH_GM_M3_S2) -> Floats:
@@ -121,9 +124,9 @@ def _eccentricity_vector(states: Floats, momentum: Floats, gm_m3_s2: float) -> F
 
 
 def _unit(vectors: Floats) -> Floats:
-    return np.asarray(vectors / np.linalg.norm(vectors, axis=-1, keepdims=True))
+    return np.asarray(vectors / np.sqrt(np.vecdot(vectors, vectors))[..., None])
 
 
 def _cross(a: Floats, b: Floats) -> Floats:
     """Like ``np.cross``, which takes five times as long on one pair."""
-    return np.asarray(a[..., _NEXT] * b[..., _LAST] - a[..., _LAST] * b[..., _NEXT])
+    return np.asarray(a.take(_NEXT, -1) * b.take(_LAST, -1) - a.take(_LAST, -1) * b.take(_NEXT, -1))

@@ -7,16 +7,13 @@ from orbfuse_fusion.dynamics.model import (
     RTN_AXES,
 )
 from orbfuse_fusion.dynamics.simd import (
-    WIDTH,
     Pack,
     Vector,
     dot,
-    lane,
     least,
     load,
     sqrt,
     vector,
-    with_lane,
 )
 from orbfuse_fusion.earth.constants import (
     EARTH_FLATTENING,
@@ -26,7 +23,7 @@ from orbfuse_fusion.earth.constants import (
 
 @part
 def vector_at(values: Floats, start: int) -> Vector:
-    """Return three neighbouring floats as a vector that all lanes share."""
+    """Return three neighbouring floats, or packs, as a vector."""
     return vector(load(values, start), load(values, start + 1), load(values, start + 2))
 
 
@@ -61,28 +58,3 @@ def cross(a: Vector, b: Vector) -> Vector:
     return vector(a.y, a.z, a.x) * vector(b.z, b.x, b.y) - vector(a.z, a.x, a.y) * vector(
         b.y, b.z, b.x
     )
-
-
-@part
-def one_lane(vectors: Vector, index: int) -> Vector:
-    """Return one lane's vector in every lane."""
-    return vector(lane(vectors.x, index), lane(vectors.y, index), lane(vectors.z, index))
-
-
-@part
-def with_vector(vectors: Vector, index: int, other: Vector) -> Vector:
-    """Return vectors with one lane replaced by the first lane of another."""
-    return vector(
-        with_lane(vectors.x, index, lane(other.x, 0)),
-        with_lane(vectors.y, index, lane(other.y, 0)),
-        with_lane(vectors.z, index, lane(other.z, 0)),
-    )
-
-
-@part
-def vectors_down(rows: Floats, start: int) -> Vector:
-    """Return `vector_at` of the first rows, a row in each lane. Spare lanes repeat the first."""
-    vectors = vector_at(rows[0], start)
-    for j in range(1, len(rows) if len(rows) < WIDTH else WIDTH):
-        vectors = with_vector(vectors, j, vector_at(rows[j], start))
-    return vectors

@@ -16,7 +16,7 @@ INERTIAL_AXES, RTN_AXES, TNW_AXES = range(3)
 # TIRS, the Earth rotation angle less its nominal growth, the Sun, the Moon and the tidal terms.
 POLE, WOBBLE, ANGLE, SUN, MOON, TIDES = 0, 9, 18, 19, 22, 25
 SKY_STEP_S = 1800
-# In a row that has been read for one time, the axes of ITRF stand in place of the first rotation.
+# In a row that has been read for some times, the axes of ITRF stand in place of the first rotation.
 X_AXIS, Y_AXIS, Z_AXIS = POLE, POLE + 3, POLE + 6
 
 # Columns of ``Model.burns``. The push is the change of velocity of an impulse, or else thrust
@@ -32,10 +32,6 @@ AIR_CEILING_M = 2500e3
 AIR_CELL_WIDTH = AIR_CEILING_M / (AIR_CEILING_M + AIR_KNEE_M) / AIR_CELLS
 AIR_DEGREE, AIR_ORDER = 7, 3
 AIR_TERMS = sum(AIR_DEGREE + 1 - abs(order) for order in range(-AIR_ORDER, AIR_ORDER + 1))
-# A row of sky that has been read for one time is followed by the air at that time: whether a lane
-# has left the heights that the model holds, the last cell that was read, and its coefficients.
-AIR_MISSED, AIR_CELL, AIR_BLEND = range(3)
-AIR_COLUMNS = AIR_BLEND + 4 * AIR_TERMS
 
 
 class Model(NamedTuple):
@@ -55,7 +51,6 @@ class Model(NamedTuple):
         first_air_cell: The lowest of its cells.
         burn_tai_ns: Each manoeuvre's start and end, in order, shape (burns, 2).
         tolerance_m: The error allowed in one step.
-        cloud_m: Lanes that are all this near the first share its harmonics and their gradient.
     """
 
     origin_tai_ns: int
@@ -79,4 +74,3 @@ class Model(NamedTuple):
     burns: Floats
     tolerance_m: float
     resolved_decay: float
-    cloud_m: float

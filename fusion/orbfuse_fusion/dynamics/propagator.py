@@ -11,14 +11,12 @@ from orbfuse_fusion.arrays import Bools, Floats, Ints
 from orbfuse_fusion.dynamics import tables
 from orbfuse_fusion.dynamics.atmosphere import air_cells
 from orbfuse_fusion.dynamics.body import Axes, Body
-from orbfuse_fusion.dynamics.collocation import MOST_NODES, ROWS
+from orbfuse_fusion.dynamics.collocation import MOST_PACKS, ROWS
 from orbfuse_fusion.dynamics.environment import Environment, check_degree
 from orbfuse_fusion.dynamics.integrator import DECAYED, FLYING, integrate
 from orbfuse_fusion.dynamics.model import (
     AIR_CEILING_M,
     AIR_CELLS,
-    AIR_COLUMNS,
-    AIR_MISSED,
     AIR_STEP_S,
     AXES,
     DRAG,
@@ -57,8 +55,6 @@ _STEP_SHARE = 1e-2
 _RESOLVED_M = 3000.0
 # GM / distance³ of the Moon and the Sun together, in 1/s².
 _THIRD_BODY_GRADIENT_S2 = 1.3e-13
-# A cloud is close if it spans less than this phase of the shortest harmonic.
-_CLOUD_RAD = 0.5
 # How far below its perigee and above its apogee an orbit's height is expected to go. J2 moves
 # both, and the poles are 21 km lower than the equator.
 _HEIGHT_MARGINS_M = (25e3, 45e3)
@@ -92,9 +88,8 @@ class Propagator:
     tables grow when a call goes beyond their heights or times. Steps end on the edges of the first
     lane's shadow.
 
-    The lanes of a ``cloud`` are one orbit and its uncertainty. While they are close together, the
-    harmonics beyond J2 are evaluated about the first lane alone, to first order. That moves the
-    others by less than a thousandth of their distance from it.
+    The lanes of a ``cloud`` are one orbit and its uncertainty. Only the first evaluates the field
+    beyond J2, which moves the others by under a thousandth of their distance from it.
     """
 
     def __init__(
@@ -150,13 +145,7 @@ class Propagator:
         self, start_tai_ns: int, states: Floats, end_tai_ns: int, parameters: Floats | None = None
     ) -> Floats:
         """Return the lanes at one other time, shape (lanes, 6), or raise ``PropagationError``."""
-        times = np.array([end_tai_ns], dtype=np.int64)
-        out, fates, stopped = self._run(
-            int(start_tai_ns), states, times, parameters, FLOOR_ALTITUDE_M
-        )
-        if stopped:
-            raise _failure(fates[:, 0] != FLYING, fates[:, 0] == DECAYED, fates[:, 1])
-        return out[0]  # type: ignore[no-any-return]
+        return self.propagate(start_tai_ns, states, end_tai_ns, parameters)[0]  # type: ignore[no-any-return]
 
     def propagate(
         self, start_tai_ns: int, states: Floats, tai_ns: ArrayLike, parameters: Floats | None = None
@@ -177,32 +166,30 @@ class Propagator:
     ) -> Flight:
         """Like ``propagate``, but a lane that meets the floor stops there and the rest go on."""
         times, start, lanes = as_times(tai_ns), int(start_tai_ns), len(states)
-        order = np.argsort(times, kind="stable")
-        split = np.searchsorted(times[order], start)
-        result = np.empty((len(times), lanes, 6))
-        fate, stop_tai_ns = np.full(lanes, FLYING), np.full(lanes, start)
-        for sign, rows in ((-1, order[:split][::-1]), (1, order[split:])):
-            if not len(rows):
-                continue
-            out, fates, stopped = self._run(
-                start, states, times[rows], parameters, floor_altitude_m
-            )
-            if stopped:
-                failed = fates[:, 0] != FLYING
-                out[failed & (sign * (times[rows, None] - fates[:, 1]) >= 0)] = np.nan
-                fate[failed], stop_tai_ns[failed] = fates[failed].T
-            result[rows] = out
-        return Flight(result, fate != FLYING, fate == DECAYED, stop_tai_ns)
+        order = times.argsort(kind="stable")
+        split, result = times[order].searchsorted(start), np.empty((len(times), lanes, 6))
+        fates = np.array([[FLYING, start]]).repeat(lanes, axis=0)
+        for sign, rows in ((-1, order[:split][::-1].copy()), (1, order[split:])):
+            if len(rows):
+                own = self._run(
+                    start, states, times[rows], rows, parameters, floor_altitude_m, result
+                )
+                for lane in own[:, 0].nonzero()[0]:
+                    result[rows[sign * (times[rows] - own[lane, 1]) >= 0], lane] = np.nan
+                    fates[lane] = own[lane]
+        return Flight(result, fates[:, 0] != FLYING, fates[:, 0] == DECAYED, fates[:, 1])
 
     def _run(
         self,
         start_tai_ns: int,
         states: Floats,
         tai_ns: Ints,
+        rows: Ints,
         parameters: Floats | None,
         floor_m: float,
-    ) -> tuple[Floats, Ints, int]:
-        """Call the kernel, which checks no index: every shape and time is vouched for here."""
+        out: Floats,
+    ) -> Ints:
+        """Fill some rows, and return the fates. The kernel checks no index, so this vouches."""
         states, lanes = np.array(states, dtype=np.float64, order="C"), len(states)
         if parameters is None:
             parameters = self.parameters(lanes)
@@ -210,26 +197,15 @@ class Propagator:
         if not lanes or states.shape != (lanes, 6) or parameters.shape != (lanes, PARAMETERS):
             raise ValueError("states must have the shape (lanes, 6), and parameters (lanes, 5)")
         self._cover(start_tai_ns, int(tai_ns[-1]))
-        work = np.empty((ROWS, -(-lanes // WIDTH), 3, WIDTH))
-        sky = np.zeros((MOST_NODES, self._model.sky.shape[1] + AIR_COLUMNS))
-        out, fates = np.empty((len(tai_ns), lanes, 6)), np.zeros((lanes, 2), dtype=np.int64)
-        stopped = integrate(
-            self._model,
-            start_tai_ns,
-            states,
-            parameters,
-            tai_ns,
-            float(floor_m),
-            work,
-            sky,
-            out,
-            fates,
-        )
-        if self.has_drag and sky[:, AIR_MISSED - AIR_COLUMNS].any():
+        work = np.zeros((lanes + (self._cloud and lanes > 1), ROWS, 3, WIDTH))
+        sky = np.zeros((MOST_PACKS, self._model.sky.shape[1] + 1, WIDTH))
+        fates, start = np.zeros((lanes, 2), dtype=np.int64), (start_tai_ns, states, parameters)
+        integrate(self._model, *start, tai_ns, rows, float(floor_m), work, sky, out, fates)
+        if self.has_drag and sky[:, -1].any():
             self._air_cells = range(AIR_CELLS)
             self._build()
-            return self._run(start_tai_ns, states, tai_ns, parameters, floor_m)
-        return out, fates, stopped
+            return self._run(start_tai_ns, states, tai_ns, rows, parameters, floor_m, out)
+        return fates
 
     def _cover(self, one_tai_ns: int, other_tai_ns: int) -> None:
         known = self._first_tai_ns, self._last_tai_ns
@@ -286,7 +262,6 @@ class Propagator:
             burns=burns,
             tolerance_m=_STEP_SHARE * forces.tolerance_m,
             resolved_decay=math.log(_RESOLVED_M / forces.tolerance_m),
-            cloud_m=self._cloud * _CLOUD_RAD * field.radius_m / max(self.gravity_degree, 20),
         )
 
 

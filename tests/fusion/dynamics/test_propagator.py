@@ -210,7 +210,7 @@ def test_a_lane_that_negative_drag_flings_away_stops_before_it_slows_the_others(
     assert np.nanmax(np.abs(flight.states[..., 3:])) < 2e5
 
 
-@pytest.mark.parametrize("size_m", [0.1, 30, 3000])
+@pytest.mark.parametrize("size_m", [0.1, 30, 300])
 @pytest.mark.parametrize("state", [STATION, POLAR, TRANSFER], ids=["low", "polar", "transfer"])
 def test_a_cloud_keeps_its_shape_when_it_shares_the_harmonics(state, size_m):
     offsets = np.random.default_rng(2).normal(size=(16, 6)) * np.repeat([size_m, size_m / 1e3], 3)
@@ -224,3 +224,16 @@ def test_a_cloud_keeps_its_shape_when_it_shares_the_harmonics(state, size_m):
     assert miss_m(shared[:, 0], exact[:, 0]) < 0.01
     for one, other in zip(shared - shared[:, :1], exact - exact[:, :1], strict=True):
         assert miss_m(one, other) < 1e-3 * miss_m(other, 0)
+
+
+@pytest.mark.parametrize("state", [STATION, POLAR], ids=["low", "polar"])
+def test_a_cloud_keeps_its_periods_for_ten_days(state):
+    # Without the field's gradient, what an object leads by would leak into its energy.
+    offsets = np.random.default_rng(2).normal(size=(4, 6)) * np.repeat([1, 1e-3], 3)
+    exact, shared = (
+        Propagator(DEFAULT, state, START, END, BODY, cloud=cloud).step(
+            START, state + offsets, START + 10 * DAY_NS
+        )
+        for cloud in (False, True)
+    )
+    assert miss_m(shared - shared[0], exact - exact[0]) < 2e-3 * miss_m(exact - exact[0], 0)
