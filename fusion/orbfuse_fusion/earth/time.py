@@ -62,6 +62,15 @@ def from_tai_ns(tai_ns: ArrayLike, scale: str) -> tuple[Ints, Ints]:
     if scale.upper() != "UTC":
         days, of_day = np.divmod(times + _ahead_of_tai_ns(times, scale), DAY_NS)
         return np.asarray(days + ORIGIN_MJD), np.asarray(of_day)
+    table = leap_seconds()
+    starts = (table.mjd - ORIGIN_MJD) * DAY_NS + table.offset_s * SECOND_NS
+    if times.size and times.min() >= starts[0]:
+        era = starts.searchsorted(times, "right")
+        reading = times - table.offset_s[era - 1] * SECOND_NS
+        # A leap second belongs to the day before.
+        last_mjd = table.mjd.take(era, mode="clip") - 1 + (era == len(starts)) * _LAST_MJD
+        mjd = np.asarray(np.minimum(reading // DAY_NS + ORIGIN_MJD, last_mjd))
+        return mjd, np.asarray(reading - (mjd - ORIGIN_MJD) * DAY_NS)
     days, of_day = np.divmod(times, DAY_NS)
     days = days - (of_day < _tai_minus_utc_ns(days + ORIGIN_MJD, np.zeros_like(days)))
     mjd, since_midnight = np.asarray(days + ORIGIN_MJD), times - days * DAY_NS

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from orbfuse_fusion.arrays import Floats, Ints
 from orbfuse_fusion.dynamics.body import Body, Manoeuvre
@@ -79,6 +78,9 @@ def _impulse(coast: Propagator, tai_ns: Ints, states: Floats) -> Manoeuvre:
         time = int(tai_ns[0]) + round(seconds * 1e3) * 10**6
         before, after = (coast.step(tai_ns[n], states[n, None], time)[0] for n in (0, 1))
         return time, before, after - before
+
+    # This is slow to import, and few runs need it.
+    from scipy.optimize import minimize_scalar
 
     closest = minimize_scalar(
         lambda seconds: np.sum(both(seconds)[2][:3] ** 2),

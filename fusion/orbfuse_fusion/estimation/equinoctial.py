@@ -37,7 +37,8 @@ class Equinoctial:
         self.is_elliptic = self.eccentricity < _MOST_ECCENTRIC
         self.length_m = 1 / inverse_a if self.is_elliptic else radius_m
         self.rate_rad_s = rate = math.sqrt(EARTH_GM_M3_S2 / self.length_m**3)
-        self._axes = np.kron(np.eye(2), rtn_axes(state))
+        self._axes = np.zeros((6, 6))
+        self._axes[:3, :3] = self._axes[3:, 3:] = rtn_axes(state)
         if self.is_elliptic:
             self._elements = _to_elements((self._axes @ state)[None])[0]
             self._scale = np.array([-1.5 * rate, 1, 1, 0.5, 0.5, 1]) / self.length_m

@@ -20,7 +20,8 @@ _FEWEST_STEPS = 8
 
 def perigee_rate_rad_s(state: Floats) -> float:
     """Return how fast the orbit turns at its perigee, or at the ground if it would reach that."""
-    momentum = float(np.linalg.norm(np.cross(state[:3], state[3:6])))
+    x, y, z, u, v, w = state[:6].tolist()
+    momentum = math.hypot(y * w - z * v, z * u - x * w, x * v - y * u)
     return momentum / max(float(perigee_radius_m(state[:6])), EARTH_RADIUS_M) ** 2
 
 

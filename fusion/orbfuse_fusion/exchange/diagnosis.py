@@ -35,6 +35,7 @@ _AIR_SCALE_HEIGHT_M = 8400.0
 def diagnose(residuals: Residuals, campaign: Campaign) -> tuple[Problem, ...]:
     """Name each setting that the residuals contradict."""
     table, findings = residuals.measurements, []
+    has_ephemeris = campaign.references or any(p.ephemeris for p in campaign.priors.values())
     for sensor in np.unique(table.sensor):
         own = table.sensor == sensor
         for observable in (Observable.RANGE, Observable.RANGE_RATE):
@@ -42,12 +43,18 @@ def diagnose(residuals: Residuals, campaign: Campaign) -> tuple[Problem, ...]:
             small = np.abs(residuals.before[rows, 0]) < _HARMLESS_SHARE * abs(table.value[rows, 0])
             if 2 * small.sum() < rows.sum():
                 findings += _scale(table.take(rows), campaign)
-        if (rows := own & (table.observable == Observable.RADEC)).any():
+        rows = own & (table.observable == Observable.RADEC)
+        if rows.any() and (has_ephemeris or _tracks(table, rows) >= _TRACKS_WITHOUT_EPHEMERIS):
             findings += _aberration(table.take(rows), residuals.before[rows], campaign)
-        if (rows := own & (table.observable == Observable.AZEL)).any():
+        rows = own & (table.observable == Observable.AZEL)
+        if _tracks(table, rows) >= _TRACKS_FOR_REFRACTION:
             after, before = residuals.after[rows, 1], residuals.before[rows, 1]
             findings += _refraction(table.take(rows), np.where(np.isnan(after), before, after))
     return tuple(findings)
+
+
+def _tracks(table: Measurements, rows: Bools) -> int:
+    return len(set(table.track[rows].tolist()))
 
 
 def _scale(table: Measurements, campaign: Campaign) -> list[Problem]:

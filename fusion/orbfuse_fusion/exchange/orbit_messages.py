@@ -32,7 +32,8 @@ _DEFAULT_STEP_S = 60.0
 _DEGREE = 7
 # A step this much shorter than the rest would spoil a consumer's polynomial.
 _CROWDED_SHARE = 0.01
-_TRIMMING_SCALES = 10.0 ** (13 - np.arange(-100, 101))
+# By the binary exponent, from which it is quicker to find a number's decade than by a logarithm.
+_TRIMMING_SCALES = 10.0 ** (13 - np.floor(math.log10(2) * np.arange(-331, 330)))
 
 # A stretch of smooth motion: times (n,), GCRF states (n, 6) and covariances (n, 6, 6) or None.
 Arc = tuple[Ints, Floats, Floats | None]
@@ -201,9 +202,8 @@ def as_ephemeris(orbit: OrbitEstimate) -> Ephemeris:
 
 
 def _trimmed(values: Floats) -> Floats:
-    """Keep 14 digits: the rest is rounding, and the standard allows no more than 16."""
-    decades = np.floor(np.log10(np.fmin(np.abs(values), 1e100).clip(1e-100)))
-    scale = _TRIMMING_SCALES[decades.astype(np.int64) + 100]
+    """Keep 14 or 15 digits: the rest is rounding, and the standard allows no more than 16."""
+    scale = _TRIMMING_SCALES.take(np.frexp(values)[1] + 330, mode="clip")
     return np.asarray(np.rint(values * scale) / scale)
 
 
@@ -261,7 +261,8 @@ def _segment(identity: Identity, arc: Arc, frame: str, earth: Earth) -> OemSegme
     blocks: Sequence[OemCovariance] = ()
     if covariances is not None:
         rows, columns = np.tril_indices(6)
-        triangles = _trimmed((turn @ covariances @ turn.mT)[:, rows, columns])
+        turned = turn @ covariances @ np.ascontiguousarray(turn.mT)
+        triangles = _trimmed(turned.reshape(-1, 36).take(6 * rows + columns, axis=1))
         known = np.flatnonzero(np.isfinite(triangles).all(axis=1))
         blocks = CovarianceColumns(epochs=epochs[known], lower_triangles=triangles[known])
     enough = len(tai_ns) > _DEGREE

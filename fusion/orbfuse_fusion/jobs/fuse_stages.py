@@ -90,8 +90,12 @@ def _estimated(campaign: Campaign, calibration: Calibration | None, options: Opt
     if calibration is None:
         sensors = Calibration.declared(table, campaign.references, options.filter)
         return estimate(campaign, sensors, options, calibrating=True)
-    known = calibration.completed(Calibration.declared(table, (), options.filter)).as_considered()
-    sensors = known.take(sorted(set(known.locate(table)[0].ravel().tolist()) - {-1}))
+    known = calibration
+    if not known.covers(table):
+        known = known.completed(Calibration.declared(table, (), options.filter))
+    sensors = known.take(
+        sorted(set(known.locate(table)[0].ravel().tolist()) - {-1})
+    ).as_considered()
     own = {bias.sensor for bias in sensors.biases}
     sensors = replace(sensors, noises=tuple(noise for noise in known.noises if noise.sensor in own))
     return estimate(campaign, sensors, options, calibrating=False)

@@ -71,6 +71,7 @@ _DEFAULTS: dict[str, Any] = {
     "source": 0,
     "line": 0,
 }
+_FIRST_COLUMN = np.array([True, False])
 
 
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False)
@@ -194,11 +195,15 @@ class Measurements:
     @property
     def components(self) -> Bools:
         """Which entries of an (n, 2) array of values or residuals mean something."""
-        return np.column_stack([np.ones(len(self), dtype=np.bool_), self.is_angle])
+        return np.asarray(self.is_angle[:, None] | _FIRST_COLUMN)
 
     def take(self, rows: Ints | Bools | slice) -> Self:
         """Return some rows. The objects, sensors and sources keep their numbers."""
-        return dataclasses.replace(self, **{name: getattr(self, name)[rows] for name in _COLUMNS})
+        if isinstance(rows, np.ndarray) and rows.dtype == np.bool_ and len(rows) == len(self):
+            rows = rows.nonzero()[0]
+        columns = {name: getattr(self, name)[rows] for name in _COLUMNS}
+        names = {"object_ids": self.object_ids, "sensors": self.sensors, "sources": self.sources}
+        return type(self)(**names, **columns)  # type: ignore[arg-type]
 
     def rows_by_object(self) -> dict[str, Ints]:
         """Return the rows of each object that has any, in time order."""

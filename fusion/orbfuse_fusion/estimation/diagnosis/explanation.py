@@ -9,7 +9,7 @@ which for two causes that would part the orbit by d gives the p (1 - p) d² of t
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import groupby
 from typing import Self
 
@@ -17,7 +17,8 @@ import numpy as np
 
 from orbfuse_fusion.arrays import Floats
 from orbfuse_fusion.estimation.diagnosis import habits
-from orbfuse_fusion.estimation.diagnosis.hypotheses import Finding, candidates, is_grave, log_sum
+from orbfuse_fusion.estimation.diagnosis.bayes_factors import log_sum
+from orbfuse_fusion.estimation.diagnosis.hypotheses import Finding, candidates, is_grave
 from orbfuse_fusion.estimation.numerical.linear_model import LinearModel
 from orbfuse_fusion.estimation.numerical.process_noise import Levels
 from orbfuse_fusion.estimation.numerical.smoother import Gaussian, Posterior, System, Whitened
@@ -52,46 +53,24 @@ class Explanation:
     likeliest_levels: Levels = field(default_factory=dict)
 
     @cached_property
-    def added_variances(self) -> Floats:
-        """What the findings add to the process noise."""
-        total = self.model.arc.no_variances()
-        for finding in self.findings:
-            if finding.variances is not None:
-                total += finding.probability * finding.variances
-        return total
-
-    @property
-    def added_covariances(self) -> dict[int, Floats]:
-        """What they add to the noise of pieces."""
-        added: dict[int, Floats] = {}
-        for finding in self.findings:
-            for piece, covariance in finding.covariances.items():
-                added[piece] = added.get(piece, 0.0) + finding.probability * covariance
-        return added
+    def added(self) -> "Added":
+        """What the findings add to the noise."""
+        return _added(self.model, self.findings)
 
     @cached_property
-    def whitened(self) -> Whitened:
-        """The equations under their noise."""
-        return self.model.whitened(self.added_covariances)
-
-    @cached_property
-    def _added_noise(self) -> Floats | float:
-        has_any = any(finding.variances is not None for finding in self.findings)
-        return self.model.arc.noise(self.added_variances) if has_any else 0.0
-
-    def noise(self, levels: Levels) -> Floats:
-        """Return all the process noise of each leg, with some habits."""
-        return self.model.process_noise.by_leg(levels) + self._added_noise
+    def noise(self) -> Floats:
+        """All the process noise of each leg."""
+        return self.added.noise(self.model.process_noise.weights(self.levels))
 
     @cached_property
     def system(self) -> System:
         """The model with all its noise."""
-        return self.model.system(self.noise(self.levels), self.whitened)
+        return _system(self.added, self.model.process_noise.weights(self.levels))
 
     @cached_property
     def posterior(self) -> Posterior:
         """Its solution."""
-        return Posterior(self.system, self.biases.given(self.system.normal)[0])
+        return _posterior(self.system, self.biases)
 
     @cached_property
     def log_evidence(self) -> float:
@@ -118,7 +97,7 @@ class Explanation:
         is_active = has_burned or prior.body.manoeuvres or habits.keeps_station(prior)
         return rates.habitual_manoeuvres_per_day if is_active else rates.manoeuvres_per_day
 
-    def candidates(self, least_log_odds: float = 0.0) -> list[Finding]:
+    def candidates(self, least_log_odds: float = 0.0) -> tuple[Finding, ...]:
         """Return what could be added, the likeliest first."""
         return candidates(self.model, self.posterior, self.burns_per_day, least_log_odds)
 
@@ -153,6 +132,58 @@ class Explanation:
         return replace(
             self, findings=tuple(f for f, _ in kept), log_priors=tuple(p for _, p in kept)
         )
+
+
+class Added:
+    """What some findings add to a model's noise.
+
+    Attributes:
+        variances: To the process noise.
+        covariances: To the noise of pieces.
+    """
+
+    def __init__(self, model: LinearModel, findings: Sequence[Finding]) -> None:
+        self.model, self.variances = model, model.arc.no_variances()
+        self.covariances: dict[int, Floats] = {}
+        for finding in findings:
+            if finding.variances is not None:
+                self.variances += finding.probability * finding.variances
+            for piece, covariance in finding.covariances.items():
+                more = finding.probability * covariance
+                self.covariances[piece] = self.covariances.get(piece, 0.0) + more
+        has_any = any(finding.variances is not None for finding in findings)
+        self._noise = model.arc.noise(self.variances) if has_any else 0.0
+        self._evidences: dict[tuple[tuple[float, ...], Gaussian], float] = {}
+
+    @cached_property
+    def whitened(self) -> Whitened:
+        """The equations under their noise."""
+        return self.model.whitened(self.covariances)
+
+    def noise(self, weights: tuple[float, ...]) -> Floats:
+        """Return all the process noise of each leg, given `ProcessNoise.weights`."""
+        return self.model.process_noise.by_leg(weights) + self._noise
+
+    def log_evidence(self, weights: tuple[float, ...], biases: Gaussian) -> float:
+        """Return the log likelihood of the data."""
+        if (weights, biases) not in self._evidences:
+            system = self.model.system(self.noise(weights), self.whitened)
+            self._evidences[weights, biases] = system.log_evidence(biases)
+        return self._evidences[weights, biases]
+
+
+# The stages of a fit keep returning to the same few explanations, which these remember.
+_added = lru_cache(maxsize=4)(Added)
+
+
+@lru_cache(maxsize=4)
+def _system(added: Added, weights: tuple[float, ...]) -> System:
+    return added.model.system(added.noise(weights), added.whitened)
+
+
+@lru_cache(maxsize=4)
+def _posterior(system: System, biases: Gaussian) -> Posterior:
+    return Posterior(system, biases.given(system.normal)[0])
 
 
 def explain(model: LinearModel, biases: Gaussian, *, thorough: bool) -> Explanation:
@@ -237,7 +268,7 @@ def _with_events(explanation: Explanation) -> Explanation:
     for _ in range(most):
         if len(explanation.findings) >= most or not (found := explanation.candidates()):
             break
-        new, may_go_together = found[:1], count >= _MANY_PIECES and len(found[0].covariances) == 1
+        new, may_go_together = [found[0]], count >= _MANY_PIECES and len(found[0].covariances) == 1
         for finding in found[1:] if may_go_together else ():
             if len(finding.covariances) != 1:
                 break
@@ -299,8 +330,8 @@ def _log_posteriors(explanation: Explanation, choice: habits.Choice) -> Floats:
 
     def tried(place: int) -> float:
         levels = {**explanation.levels, choice.source: choice.levels[place]}
-        system = explanation.model.system(explanation.noise(levels), explanation.whitened)
-        evidences[place] = system.log_evidence(explanation.biases)
+        weights = explanation.model.process_noise.weights(levels)
+        evidences[place] = explanation.added.log_evidence(weights, explanation.biases)
         return float(evidences[place])
 
     usual = tried(0)

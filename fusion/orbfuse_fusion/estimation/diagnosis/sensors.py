@@ -14,8 +14,8 @@ import numpy as np
 
 from orbfuse_fusion.arrays import Floats, Ints
 from orbfuse_fusion.earth.time import DAY_NS
+from orbfuse_fusion.estimation.diagnosis.bayes_factors import ladder, log_sum
 from orbfuse_fusion.estimation.diagnosis.explanation import Explanation
-from orbfuse_fusion.estimation.diagnosis.hypotheses import ladder, log_sum
 from orbfuse_fusion.estimation.numerical.smoother import Gaussian
 from orbfuse_fusion.estimation.problem.calibration import (
     EVER,
@@ -246,8 +246,8 @@ class Inquiry:
             more[rows, place * len(edges) + stair] = model.equations.by_bias[rows, kind]
         more[rows, -len(SITE_KINDS) :] = model.equations.by_bias[rows][:, SITE_KINDS]
         used = np.flatnonzero(more.any(axis=0))
-        whitened = model.whitened(explanation.added_covariances, more[:, used])
-        system = model.system(explanation.noise(explanation.levels), whitened)
+        whitened = model.whitened(explanation.added.covariances, more[:, used])
+        system = model.system(explanation.noise, whitened)
         normal, places = np.zeros((count + width + 1,) * 2), [*witness.places, *(count + used), -1]
         normal[np.ix_(places, places)] = system.normal
         return _Evidence(normal, explanation.log_prior - system.volume / 2)

@@ -132,14 +132,14 @@ def _together(network: Network, typical: Typical, options: Options) -> Iterator[
         wide = min(_TOGETHER_SIGMAS * typical[sensor][kind], BIASES[kind].largest)
         columns[calibration.places(sensor, kind), column] = wide
     prior, firsts = network.prior, [calibration.places(*key)[0] for key in keys]
-    freed = prior._replace(root=np.hstack([prior.root, columns])).given(normal)[0]
+    freed = replace(prior, root=np.hstack([prior.root, columns])).given(normal)[0]
     sizes, sigmas = freed.mean[firsts], np.linalg.norm(freed.root[firsts], axis=1)
     chosen = np.flatnonzero(
         np.abs(sizes) > _PROVED_SIGMAS * np.maximum(sigmas, calibration.sigmas[firsts])
     )
     if len(chosen) < 2:
         return
-    cost = prior._replace(root=np.hstack([prior.root, columns[:, chosen]])).cost(normal)
+    cost = replace(prior, root=np.hstack([prior.root, columns[:, chosen]])).cost(normal)
     gained = sum(e.log_prior - e.system.volume / 2 for e in bare) - cost / 2 - network.biases()[1]
     gained += network.log_prior_of(noises) - network.log_prior_of(network.noises)
     log_prior = math.log(share / 5)

@@ -113,8 +113,8 @@ def finalised(
     left_out, sure = _left_out(model, rivals)
 
     def noise(explanation: Explanation) -> tuple[Floats, System]:
-        variances = usual + _resampled(explanation.added_variances, explanation.model.arc, arc)
-        added = explanation.added_covariances
+        variances = usual + _resampled(explanation.added.variances, explanation.model.arc, arc)
+        added = dict(explanation.added.covariances)
         for part in (sure, model.shared_offsets()):
             added |= {piece: added.get(piece, 0.0) + own for piece, own in part.items()}
         return variances, model.system(arc.noise(variances), model.whitened(added))

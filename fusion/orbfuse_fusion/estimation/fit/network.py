@@ -159,6 +159,9 @@ class Network:
 
     def in_turn(self) -> Iterator[tuple[OrbitFit, Gaussian]]:
         """Yield each fit with its biases as the others then know them."""
+        if len(self.fits) == 1:
+            yield from [(fit, self.prior.part(fit.places)) for fit in self.fits.values()]
+            return
         total = self.normal((fit.explanation.system, fit.places) for fit in self.sound)
         for fit in sorted(
             self.fits.values(), key=lambda fit: not len(fit.subject.reference.tai_ns)

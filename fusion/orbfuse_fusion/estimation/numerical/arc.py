@@ -16,11 +16,18 @@ from functools import cached_property
 import numpy as np
 
 from orbfuse_fusion.arrays import Floats, Ints
-from orbfuse_fusion.compiled import kernel
+from orbfuse_fusion.compiled import kernel, part
 from orbfuse_fusion.dynamics.elements import rtn_axes
 from orbfuse_fusion.dynamics.simd import load, store
 from orbfuse_fusion.errors import PropagationError
-from orbfuse_fusion.estimation.numerical.matrices import add_product, blank, eliminate, put, roots
+from orbfuse_fusion.estimation.numerical.matrices import (
+    blank,
+    eliminate,
+    in_packs,
+    multiply,
+    put,
+    roots,
+)
 from orbfuse_fusion.estimation.numerical.motion import ELEMENTS, Flight, Motion
 
 # The columns of w. A burn somewhere since the sample before is an impulse in the middle of that
@@ -61,10 +68,10 @@ def fly_leg(
     wanted = _NO_TIMES if wanted is None else wanted
     inner = wanted[np.searchsorted(wanted, start) : np.searchsorted(wanted, end)]
     evenly = start + (end - start) // max(count, 1) * np.arange(count)
-    samples = np.unique(
-        np.concatenate([evenly, inner, [*(t for t in edges if start < t < end), end]])
-    )
-    return Leg(samples, motion.fly(start, vector, np.append(measured, samples), offsets))
+    samples = np.concatenate([evenly, inner, [*(t for t in edges if start < t < end), end]])
+    samples.sort()
+    samples = samples[np.concatenate([[True], samples[1:] > samples[:-1]])]
+    return Leg(samples, motion.fly(start, vector, np.concatenate([measured, samples]), offsets))
 
 
 def rests(motion: Motion, start_tai_ns: int, end_tai_ns: int) -> Ints:
@@ -75,8 +82,8 @@ def rests(motion: Motion, start_tai_ns: int, end_tai_ns: int) -> Ints:
 
 def onward(motion: Motion, vector: Floats, leg: Leg) -> Floats:
     """Return the state vector at the end of a leg."""
-    decay = np.exp(-(leg.samples[-1] - leg.samples[0]) / 1e9 / motion.memories_s)
-    return np.append(leg.flight.image, vector[6:] * decay)
+    decay = np.exp(int(leg.samples[0] - leg.samples[-1]) / 1e9 / motion.memories_s)
+    return np.concatenate([leg.flight.image, vector[6:] * decay])
 
 
 class Arc:
@@ -125,7 +132,7 @@ class Arc:
         self.errors[:, ELEMENTS, ELEMENTS] = [leg.flight.scatter for leg in legs]
         self.errors[:, ELEMENTS, ELEMENTS] += bend_m[:, None, None] ** 2 * np.eye(6)
 
-    @property
+    @cached_property
     def nodes_tai_ns(self) -> Ints:
         """The time of each node."""
         return np.append(self.tai_ns[self.firsts[:-1]], self.tai_ns[-1])
@@ -139,13 +146,9 @@ class Arc:
         """Shape (legs, n, n)."""
         return np.asarray(np.linalg.inv(self.transitions), dtype=np.float64)
 
-    def noise_until(self, variances: Floats, samples: Ints) -> Floats:
-        """Return the noise from its leg's start to each of some ascending samples, at the end."""
-        return _noise_until(self.effects, variances, self.leg, self.firsts, samples)
-
     def noise(self, variances: Floats) -> Floats:
         """Return the covariance of each leg's process noise, shape (legs, n, n)."""
-        return self.noise_until(variances, self.firsts[1:] - 1)
+        return _noise(self.effects, variances, self.firsts)
 
     def noise_roots(self, noise: Floats) -> Floats:
         """Return a lower triangular root of each leg's `noise` and linearisation error."""
@@ -189,6 +192,7 @@ def _to_end(partials: Floats, axes: Floats, ends: Floats, leg: Ints) -> Floats:
     size = partials.shape[2]
     found, system = np.empty((len(leg), 6, size - 3)), blank(6, size + 3)
     mapped = np.empty(system.shape)
+    packs, into = in_packs(system), in_packs(mapped)
     for sample in range(len(leg)):
         for row in range(6):
             for column in range(size):
@@ -196,9 +200,8 @@ def _to_end(partials: Floats, axes: Floats, ends: Floats, leg: Ints) -> Floats:
                 store(value, system, row, column if column < 6 else column + 3)
             for axis in range(3):
                 store(load(axes, sample, axis, row - 3) if row >= 3 else 0.0, system, row, 6 + axis)
-        eliminate(system)
-        mapped.fill(0.0)
-        add_product(mapped, 0, ends[leg[sample]], system)
+        eliminate(system, packs)
+        multiply(into, ends[leg[sample]], packs, 0.0)
         put(found[sample], 0, 0, mapped, (0, 6, 6, size - 3))
     return found
 
@@ -272,35 +275,34 @@ def _fill_effects(
 
 
 @kernel
-def _noise_until(
-    effects: Floats, variances: Floats, leg: Ints, firsts: Ints, samples: Ints
-) -> Floats:
-    """Sum the noise, of which each column moves the elements and at most its own parameter."""
-    size, done = effects.shape[1], -1
-    out, total = np.empty((len(samples), size, size)), np.zeros((size, size))
-    for place, last in enumerate(samples):
-        if done < firsts[leg[last]]:
-            done = firsts[leg[last]] - 1
-            total.fill(0.0)
-        for sample in range(done + 1, last + 1):
-            for column in range(size + 1):
-                variance = load(variances, sample, column)
-                if variance == 0.0:
-                    continue
-                for row in range(6):
-                    weight = variance * load(effects, sample, row, column)
-                    for other in range(row + 1):
-                        value = weight * load(effects, sample, other, column)
-                        store(load(total, row, other) + value, total, row, other)
-                if 6 <= column < size:
-                    weight = variance * load(effects, sample, column, column)
-                    for other in range(6):
-                        value = weight * load(effects, sample, other, column)
-                        store(load(total, column, other) + value, total, column, other)
-                    total[column, column] += weight * load(effects, sample, column, column)
-        done = last
-        for row in range(size):
-            for other in range(row + 1):
-                store(load(total, row, other), out, place, row, other)
-                store(load(total, row, other), out, place, other, row)
-    return out
+def _noise(effects: Floats, variances: Floats, firsts: Ints) -> Floats:
+    found = np.zeros((len(firsts) - 1, effects.shape[1], effects.shape[1]))
+    for leg in range(len(found)):
+        add_noise(found[leg], effects, variances, firsts[leg], firsts[leg + 1])
+    return found
+
+
+@part
+def add_noise(total: Floats, effects: Floats, variances: Floats, first: int, stop: int) -> None:
+    """Add the noise of some samples. A column moves the elements, and at most its own parameter."""
+    size = effects.shape[1]
+    for sample in range(first, stop):
+        for column in range(size + 1):
+            variance = load(variances, sample, column)
+            if variance == 0.0:
+                continue
+            for row in range(6):
+                weight = variance * load(effects, sample, row, column)
+                for other in range(row + 1):
+                    value = weight * load(effects, sample, other, column)
+                    store(load(total, row, other) + value, total, row, other)
+            if 6 <= column < size:
+                weight = variance * load(effects, sample, column, column)
+                for other in range(6):
+                    value = weight * load(effects, sample, other, column)
+                    store(load(total, column, other) + value, total, column, other)
+                value = weight * load(effects, sample, column, column)
+                store(load(total, column, column) + value, total, column, column)
+    for row in range(size):
+        for other in range(row if row < 6 else 6):
+            store(load(total, row, other), total, other, row)

@@ -10,13 +10,19 @@ import numpy as np
 
 from orbfuse_fusion.arrays import Floats, Ints
 from orbfuse_fusion.compiled import kernel, part
-from orbfuse_fusion.dynamics.simd import WIDTH, load, pack, store
+from orbfuse_fusion.dynamics.simd import WIDTH, load, pack, store, vector
 
 
 @kernel
 def blank(rows: int, columns: int) -> Floats:
     """Return zeros, with at least so many columns."""
     return np.zeros((rows, -(-columns // WIDTH) * WIDTH))
+
+
+@kernel
+def in_packs(matrix: Floats) -> Floats:
+    """Return a view of a `blank`, shape (rows, packs, WIDTH)."""
+    return matrix.reshape(len(matrix), matrix.shape[1] // WIDTH, WIDTH)
 
 
 @part
@@ -53,7 +59,7 @@ def take(source: Floats, places: Ints, others: Ints) -> Floats:
 def triangularise(matrix: Floats, count: int) -> None:
     """Clear the first columns of a `blank` below the diagonal, by Householder reflections."""
     rows = len(matrix)
-    packs, places = matrix.reshape(rows, -1, WIDTH), np.empty(rows, dtype=np.int64)
+    packs, places = in_packs(matrix), np.empty(rows, dtype=np.int64)
     normal = np.empty(rows)
     for pivot in range(min(count, rows - 1)):
         # The reflection's normal is mostly zeros, and only the rows of the rest take part.
@@ -81,11 +87,10 @@ def triangularise(matrix: Floats, count: int) -> None:
         matrix[pivot, pivot] = length
 
 
-@kernel
-def eliminate(matrix: Floats) -> None:
-    """Turn a `blank` that holds [A | B] into [I | A⁻¹ B], by Gauss-Jordan with row exchanges."""
+@part
+def eliminate(matrix: Floats, packs: Floats) -> None:
+    """Turn a `blank` [A | B], given `in_packs` too, into [I | A⁻¹ B], by Gauss-Jordan."""
     size = len(matrix)
-    packs = matrix.reshape(size, -1, WIDTH)
     for pivot in range(size):
         best = pivot
         for row in range(pivot + 1, size):
@@ -103,19 +108,26 @@ def eliminate(matrix: Floats) -> None:
                     store(load(packs, row, p) - weight * load(packs, pivot, p), packs, row, p)
 
 
-@kernel
-def add_product(target: Floats, top: int, left: Floats, right: Floats) -> None:
-    """Add left · right to the first columns of a `blank`, from some row on. ``right`` is one too.
+@part
+def multiply(target: Floats, left: Floats, right: Floats, kept: float) -> None:
+    """Write left · right + kept · target. Both ``target`` and ``right`` are from `in_packs`.
 
     Only as many columns of ``left`` count as ``right`` has rows.
     """
-    into, packs = target.reshape(len(target), -1, WIDTH), right.reshape(len(right), -1, WIDTH)
-    for row in range(len(left)):
-        for p in range(packs.shape[1]):
-            total = load(into, top + row, p)
-            for inner in range(len(right)):
-                total += load(left, row, inner) * load(packs, inner, p)
-            store(total, into, top + row, p)
+    # Three rows at a time share what they read, and keep the processor's adders busy.
+    for first in range(0, len(left), 3):
+        second, third = min(first + 1, len(left) - 1), min(first + 2, len(left) - 1)
+        for p in range(right.shape[1]):
+            total = vector(0.0, 0.0, 0.0)
+            if kept:
+                before = load(target, first, p), load(target, second, p), load(target, third, p)
+                total = kept * vector(before[0], before[1], before[2])
+            for k in range(len(right)):
+                factors = vector(load(left, first, k), load(left, second, k), load(left, third, k))
+                total += factors * load(right, k, p)
+            store(total.x, target, first, p)
+            store(total.y, target, second, p)
+            store(total.z, target, third, p)
 
 
 @kernel

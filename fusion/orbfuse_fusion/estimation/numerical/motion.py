@@ -6,16 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from orbfuse_fusion.arrays import Floats, Ints
+from orbfuse_fusion.compiled import kernel
 from orbfuse_fusion.dynamics.body import Axes
 from orbfuse_fusion.dynamics.environment import Environment
 from orbfuse_fusion.dynamics.model import DRAG, EMPIRICAL, PARAMETERS, RADIATION
 from orbfuse_fusion.dynamics.propagator import Propagator
+from orbfuse_fusion.dynamics.simd import load, store
 from orbfuse_fusion.earth.constants import EARTH_RADIUS_M, SOLAR_PRESSURE_N_M2
 from orbfuse_fusion.earth.time import DAY_NS
 from orbfuse_fusion.estimation.default_uncertainty import coefficient_priors
 from orbfuse_fusion.estimation.equinoctial import Equinoctial
 from orbfuse_fusion.estimation.grid import perigee_rate_rad_s
 from orbfuse_fusion.estimation.inputs import Prior
+from orbfuse_fusion.estimation.numerical.matrices import blank, in_packs, multiply, put
 from orbfuse_fusion.estimation.problem.settings import Options
 
 ELEMENTS = slice(0, 6)
@@ -109,6 +112,7 @@ class Motion:
         steps = np.full(PARAMETERS, _ACCELERATION_STEP_M_S2)
         steps[[RADIATION, DRAG]] = _RADIATION_STEP_M2_KG, self._drag_step_m2_kg()
         self._steps = np.append(_ELEMENT_STEPS_M, steps[self._varied])
+        self._differences = np.diag(self._steps), np.diag(1 / self._steps)
 
     def _parameters(self, reference_sigma_m: float) -> tuple[Parameter, ...]:
         settings, propagator, found = self.options.filter, self.propagator, []
@@ -155,7 +159,7 @@ class Motion:
         reach_m = np.linalg.norm(root[ELEMENTS] * self._steps[ELEMENTS, None], axis=0)
         root /= np.maximum(reach_m / self.widest_m, 1.0)
         columns = (root + axes).T * self._steps
-        return np.vstack([columns, -columns])
+        return np.concatenate([columns, -columns])
 
     def fly(
         self, start_tai_ns: int, vector: Floats, tai_ns: Ints, offsets: Floats | None = None
@@ -166,12 +170,13 @@ class Motion:
             offsets: From `sigma_points`. Without them, short steps give the derivatives.
         """
         if offsets is None:
-            offsets, inverse = np.diag(self._steps), np.diag(1 / self._steps)
+            offsets, inverse = self._differences
         else:
             # They come in opposite pairs.
             half = np.linalg.inv(offsets[: len(self._steps)] / self._steps).T / (2 * self._steps)
-            inverse = np.vstack([half, -half])
-        lanes = self._to_lanes @ vector + np.vstack([np.zeros(len(self._steps)), offsets])
+            inverse = np.concatenate([half, -half])
+        lanes = (self._to_lanes @ vector)[None].repeat(1 + len(offsets), axis=0)
+        lanes[1:] += offsets
         forces = np.zeros((len(lanes), PARAMETERS))
         forces[:, self._varied] = lanes[:, 6:]
         first = self.elements.states(lanes[:, ELEMENTS])
@@ -180,11 +185,26 @@ class Motion:
         moved = self.elements.difference(ends[1:], ends[0])
         left = moved - offsets @ (inverse.T @ moved)
         inverse = inverse @ self._to_lanes
-        apart = np.subtract(flown[:, 1:].mT, flown[:, :1].mT, order="C")
         return Flight(
             states=flown[:, 0].copy(),
-            partials=(apart.reshape(-1, len(offsets)) @ inverse).reshape(len(flown), 6, -1),
-            image=ends[0] + left.mean(axis=0),
+            partials=_regressed(flown, inverse),
+            image=ends[0] + left.sum(axis=0) / len(left),
             transition=moved.T @ inverse,
             scatter=left.T @ left / len(left),
         )
+
+
+@kernel
+def _regressed(flown: Floats, inverse: Floats) -> Floats:
+    """Return at each time the other lanes' offsets from the first, (6, k), times a matrix."""
+    count, size = inverse.shape
+    found, right, product = np.empty((len(flown), 6, size)), blank(count, size), blank(6, size)
+    put(right, 0, 0, inverse, (0, 0, count, size))
+    apart, into, packs = np.empty((6, count)), in_packs(product), in_packs(right)
+    for time in range(len(flown)):
+        for i in range(count):
+            for axis in range(6):
+                store(load(flown, time, i + 1, axis) - load(flown, time, 0, axis), apart, axis, i)
+        multiply(into, apart, packs, 0.0)
+        put(found[time], 0, 0, product, (0, 0, 6, size))
+    return found

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from orbfuse_fusion.arrays import Floats
 from orbfuse_fusion.dynamics.elements import perigee_radius_m
 from orbfuse_fusion.earth.constants import EARTH_GM_M3_S2, EARTH_RADIUS_M, SOLAR_PRESSURE_N_M2
+from orbfuse_fusion.earth.space_weather import SpaceWeather
 from orbfuse_fusion.estimation.numerical.arc import GUST, IMPULSE, TIMING, Arc
 
 DAY_S = 86_400.0
@@ -76,11 +77,14 @@ class ProcessNoise:
             total += variances * levels.get(source, 1.0)
         return total
 
-    def by_leg(self, levels: Levels) -> Floats:
-        """Return the `Arc.noise` of those variances, which is linear in the levels."""
-        factors = [levels.get(source, _USUAL) for source in self.sources]
-        weights = np.concatenate([*factors, levels.get("repeated", _NO_BURNS)])
-        return np.asarray(weights @ self._units).reshape(self._arc.errors.shape)
+    def weights(self, levels: Levels) -> tuple[float, ...]:
+        """Return the levels that count, in the order of `by_leg`."""
+        factors = [levels.get(source, _USUAL).item() for source in self.sources]
+        return (*factors, *levels.get("repeated", _NO_BURNS).tolist())
+
+    def by_leg(self, weights: tuple[float, ...]) -> Floats:
+        """Return the `Arc.noise` of the variances at some levels, in which it is linear."""
+        return np.asarray(np.array(weights) @ self._units).reshape(self._arc.errors.shape)
 
     @cached_property
     def _units(self) -> Floats:
@@ -119,10 +123,7 @@ def _radiation(arc: Arc) -> Floats:
 def _density(arc: Arc, fresh: bool) -> Floats:
     motion, (place, sizes), variances = arc.motion, _size(arc, "drag"), arc.no_variances()
     weather = motion.propagator.environment.earth.space_weather
-    # The daily ap, and that of the latest three hours.
-    ap = weather.msis_inputs(arc.nodes_tai_ns)[2][:, :2].max(axis=1)
-    ap += _STORM_AP * np.minimum(weather.forecast_lead_days(arc.nodes_tai_ns) / _FORECAST_DAYS, 1)
-    ap = np.maximum(ap[:-1], ap[1:])[arc.leg]
+    ap = _activity(weather, tuple(arc.nodes_tai_ns.tolist()))[arc.leg]
     squares = (_DENSITY_SHARE * sizes * (1 + np.minimum(ap / _STORM_AP, 3.0))) ** 2
     (density,) = motion.places("density")
     variances[:, place] = (_DRAG_WALK * sizes) ** 2 * arc.seconds / DAY_S
@@ -130,6 +131,14 @@ def _density(arc: Arc, fresh: bool) -> Floats:
     variances[0, density] = squares[0] * fresh
     variances[:, GUST] = _GUST_SHARE**2 * squares * _GUST_S / np.maximum(arc.seconds, 1.0)
     return variances
+
+
+@lru_cache(maxsize=4)
+def _activity(weather: SpaceWeather, nodes_tai_ns: tuple[int, ...]) -> Floats:
+    """Return the ap to fear in each leg: the daily one, or that of the latest three hours."""
+    ap = weather.msis_inputs(np.array(nodes_tai_ns))[2][:, :2].max(axis=1)
+    ap += _STORM_AP * np.minimum(weather.forecast_lead_days(nodes_tai_ns) / _FORECAST_DAYS, 1)
+    return np.asarray(np.maximum(ap[:-1], ap[1:]))
 
 
 def _thrust(arc: Arc) -> Floats:

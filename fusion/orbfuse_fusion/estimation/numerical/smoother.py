@@ -20,9 +20,10 @@ from orbfuse_fusion.compiled import kernel, part
 from orbfuse_fusion.estimation.numerical.arc import Arc
 from orbfuse_fusion.estimation.numerical.equations import Equations
 from orbfuse_fusion.estimation.numerical.matrices import (
-    add_product,
     blank,
+    in_packs,
     inverse_roots,
+    multiply,
     put,
     triangularise,
 )
@@ -31,7 +32,8 @@ from orbfuse_fusion.estimation.numerical.matrices import (
 _LEAST_PIVOT = 0.9
 
 
-class Gaussian(NamedTuple):
+@dataclass(frozen=True, slots=True, eq=False)
+class Gaussian:
     """A mean (k,), and a root (k, j) of the covariance."""
 
     mean: Floats
@@ -44,6 +46,8 @@ class Gaussian(NamedTuple):
 
     def part(self, places: Ints) -> "Gaussian":
         """Return the distribution of some of the entries."""
+        if np.array_equal(places, np.arange(len(self.mean))):
+            return self
         root = self.root[places]
         root = np.asarray(np.linalg.qr(root.T, mode="r")).T if root.size else root
         return Gaussian(self.mean[places], root)
@@ -67,13 +71,14 @@ class Gaussian(NamedTuple):
         information = self.root.T @ normal[:-1, :-1] @ self.root
         information.flat[:: size + 1] += 1.0
         lower, failed = lapack.dpotrf(information, lower=True)
-        if failed or lower.diagonal().min() < _LEAST_PIVOT:
+        if failed or (pivots := lower.diagonal()).min() < _LEAST_PIVOT:
             # Round-off has left a direction with less than no information.
             strengths, axes = np.linalg.eigh(information)
             mended = axes * np.sqrt(np.maximum(strengths, 1.0))
             lower = np.asarray(np.linalg.qr(mended.T, mode="r")).T
+            pivots = np.abs(lower.diagonal())
         moved = blas.dtrsv(lower, pull[:-1] @ self.root, lower=True)
-        return lower, moved, float(cost - moved @ moved + np.log(lower.diagonal() ** 2).sum())
+        return lower, moved, float(cost - moved @ moved + 2 * np.log(pivots).sum())
 
 
 def root_of(covariance: Floats) -> Floats:
@@ -278,7 +283,7 @@ def _sweep(
         put(step, 0, 0, roots[leg], (0, 0, size, size))
         put(step, 0, size, maps[leg], (0, 0, size, size))
         put(moving, size, 2 * size, held, (0, size, size, width - size))
-        add_product(moving, size, held, step)
+        multiply(in_packs(moving)[size:], held, in_packs(step), 1.0)
         for row in range(size):
             moving[row, row] = 1.0
             for inner in range(size):

@@ -13,7 +13,7 @@ from orbfuse_fusion.earth.time import DAY_NS
 from orbfuse_fusion.estimation.bias_plan import plan_biases
 from orbfuse_fusion.estimation.problem.noise import SensorNoise
 from orbfuse_fusion.estimation.problem.settings import FilterSettings
-from orbfuse_fusion.measurements.biases import ACTS_ON, BIASES, known_biases
+from orbfuse_fusion.measurements.biases import ACTS_ON, BIASES, known_biases, present_biases
 from orbfuse_fusion.measurements.sensors import BiasKind, BiasMode
 from orbfuse_fusion.measurements.table import Measurements, Observable
 
@@ -117,6 +117,16 @@ class Calibration:
         chosen = np.array(places, dtype=np.int64)
         biases = tuple(self.biases[place] for place in places)
         return replace(self, biases=biases, covariance=self.covariance[np.ix_(chosen, chosen)])
+
+    def covers(self, table: Measurements) -> bool:
+        """Tell whether this has every bias and noise that a table would declare."""
+        ids = [sensor.id for sensor in table.sensors]
+        kinds = {
+            (ids[sensor], kind) for sensor, kind in np.argwhere(present_biases(table)).tolist()
+        }
+        seen = zip(map(ids.__getitem__, table.sensor), table.observable.tolist(), strict=True)
+        has_noises = set(seen) <= {noise.key for noise in self.noises}
+        return has_noises and kinds <= {(bias.sensor, bias.kind) for bias in self.biases}
 
     def completed(self, other: Self) -> Self:
         """Return this, and the other's biases and noises of every kind that this lacks."""

@@ -108,10 +108,9 @@ def product_figures(
 
 def a_radian(table: Measurements, geometry: Geometry, states: Floats) -> Floats:
     """Return about how much each row changes if the object moves by its distance from the site."""
-    distance_m = np.linalg.norm(states[:, :3] - geometry.site_m, axis=1)
-    is_range = table.observable == Observable.RANGE
-    speed_m_s = np.linalg.norm(states[:, 3:], axis=1)
-    return np.select([table.is_angle, is_range], [1.0, distance_m], speed_m_s)
+    is_range = table.observable == int(Observable.RANGE)
+    lengths = np.where(is_range[:, None], states[:, :3] - geometry.site_m, states[:, 3:])
+    return np.where(table.is_angle, 1.0, np.sqrt(np.vecdot(lengths, lengths)))
 
 
 def _refusals(it: Figures) -> Iterator[str]:

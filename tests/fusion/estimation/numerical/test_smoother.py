@@ -44,7 +44,7 @@ def dense(models, request):
     design = np.vecmat(rows[:, :size], maps[equations.node])
     design[:, : first - size] += rows[:, size:-1] @ biases.root
     misses = rows[:, -1] - np.vecdot(rows[:, :size], means[equations.node])
-    added = final.explanation.added_covariances
+    added = final.explanation.added.covariances
     blocks = [
         (covariance + added.get(piece, 0))[np.ix_(own, own)]
         for piece, (covariance, own) in enumerate(
