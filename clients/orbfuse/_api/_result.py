@@ -116,8 +116,8 @@ class Result:
         if not rows.any():
             cause, remedy = "There is no such measurement", "See the columns of `residuals`"
             raise OrbfuseError("NOTHING_TO_PLOT", cause, remedy)
-        painting = by_sensor.residuals_by_sensor(self._result.residuals, rows)
-        return canvas.paint_on(axes_or_new(ax), painting)
+        chart = by_sensor.residuals_by_sensor(self._result.residuals, rows)
+        return canvas.paint_on(axes_or_new(ax), chart)
 
     @checked
     def plot_bias(

@@ -1,4 +1,4 @@
-"""One plot as a small SVG element, the same every time and safe to draw from any thread."""
+"""matplotlib: for the figures that are more than a `Chart`, and for a user's own axes."""
 
 import datetime
 import io
@@ -6,7 +6,7 @@ import re
 import threading
 import zlib
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any
 
 import matplotlib as mpl
 import numpy as np
@@ -17,14 +17,10 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
 
 from orbfuse_fusion.arrays import Floats, Ints
-from orbfuse_fusion.earth.time import DAY_NS, ORIGIN_MJD, from_tai_ns
-
-# Okabe and Ito's colours, which stay apart for colour-blind readers.
-BLUE, ORANGE, GREEN, RED = "#0072b2", "#e69f00", "#009e73", "#d55e00"
-INK, FAINT, WASH = "#475467", "#e4e7ec", "#eef1f5"
+from orbfuse_fusion.report.chart import FAINT, GREY, INK, Band, Chart, Line, days
 
 _STYLE = {
-    "axes.edgecolor": "#98a2b3",
+    "axes.edgecolor": GREY,
     "axes.formatter.useoffset": False,
     "axes.axisbelow": True,
     "axes.labelcolor": INK,
@@ -39,7 +35,7 @@ _STYLE = {
     "svg.fonttype": "none",
     "text.color": INK,
     "text.parse_math": False,
-    "xtick.color": "#98a2b3",
+    "xtick.color": GREY,
     "xtick.labelcolor": INK,
     "ytick.labelcolor": INK,
     "ytick.left": False,
@@ -50,54 +46,31 @@ _NO_METADATA = dict.fromkeys(("Creator", "Date", "Format", "Type"))
 _LOCK = threading.Lock()
 
 
-class Painting(NamedTuple):
-    """A plot against time that has no axes yet: the arguments of `draw`, but for the title."""
-
-    paint: Callable[[Axes], None]
-    label: str
-
-
-def paint_on(axes: Axes, painting: Painting) -> Axes:
-    """Draw on a user's own axes, in the user's own style."""
+def paint_on(axes: Axes, chart: Chart) -> Axes:
+    """Draw a chart against time on a user's own axes, in the user's own style."""
     time_axis(axes)
-    axes.set_ylabel(painting.label)
-    painting.paint(axes)
+    for mark in chart.marks:
+        x = np.add(mark.x, _origin())
+        # matplotlib takes text between dollar signs for mathematics, and hides a label that
+        # begins with an underscore.
+        label = "\u200b" * mark.label.startswith("_") + mark.label.replace("$", r"\$")
+        style: dict[str, Any] = {"color": mark.colour, "label": label}
+        if isinstance(mark, Band):
+            axes.fill_between(x, mark.low, mark.high, alpha=mark.opacity, lw=0, zorder=0, **style)
+        elif isinstance(mark, Line):
+            axes.plot(x, mark.y, mark.dashes, lw=mark.width, **style)
+        else:
+            edge = float(mark.marker == "x")
+            axes.plot(x, mark.y, mark.marker, ms=mark.size, mew=edge, alpha=mark.opacity, **style)
+    axes.set_xlim(chart.x.low + _origin(), chart.x.high + _origin())
+    axes.set(yscale=chart.y.scale, ylim=(chart.y.low, chart.y.high), ylabel=chart.y.label)
     if count := len(axes.get_legend_handles_labels()[1]):
         axes.legend(loc=(0, 1.02), ncols=min(count, 4), frameon=False)
     return axes
 
 
-def draw(paint: Callable[[Axes], None], *, title: str, label: str, against: str = "") -> str:
-    """Return the ``<svg>`` element of what ``paint`` draws.
-
-    Args:
-        paint: Draws on the axes.
-        title: What a screen reader says; plain text.
-        label: Of the vertical axis, with its unit; plain text.
-        against: Likewise of the horizontal one. With none it is time, and x is from `days`.
-    """
-
-    def on_axes(figure: Figure) -> None:
-        axes = figure.add_axes((0.145, 0.19, 0.805, 0.69))
-        if against:
-            axes.grid(axis="y")
-            axes.set_xlabel(against)
-        else:
-            time_axis(axes)
-        # Labels at fixed places spare matplotlib a pass over every tick.
-        axes.xaxis.set_label_coords(0.5, -0.17)
-        axes.set_ylabel(label)
-        axes.yaxis.set_label_coords(-0.14, 0.5)
-        axes.set_title("", y=1)
-        paint(axes)
-        if (count := len(axes.get_legend_handles_labels()[1])) > 0:
-            axes.legend(loc=(0, 1.02), ncols=count, handlelength=1.4, columnspacing=1.2)
-
-    return draw_figure(on_axes, title=title, inches=(5.2, 2.6))
-
-
 def draw_figure(paint: Callable[[Figure], None], *, title: str, inches: tuple[float, float]) -> str:
-    """Return the ``<svg>`` element of what ``paint`` draws on a blank figure."""
+    """Return the ``<svg>`` element of what ``paint`` draws, the same each time, on any thread."""
     with _LOCK, mpl.rc_context():
         mpl.rcdefaults()
         mpl.rcParams.update(_STYLE)  # type: ignore[arg-type]
@@ -110,7 +83,7 @@ def draw_figure(paint: Callable[[Figure], None], *, title: str, inches: tuple[fl
 
 
 def time_axis(axes: Axes) -> None:
-    """Make the horizontal axis one of UTC dates, for x from `days`."""
+    """Make the horizontal axis one of UTC dates, for x from `dates`."""
     locator = AutoDateLocator(datetime.UTC, minticks=2, maxticks=6)  # type: ignore[no-untyped-call]
     axes.xaxis.set_major_locator(locator)
     axes.xaxis.set_major_formatter(_formatter(locator))
@@ -118,18 +91,13 @@ def time_axis(axes: Axes) -> None:
     axes.set_xlabel("Time (UTC)")
 
 
-def days(tai_ns: Ints) -> Floats:
+def dates(tai_ns: Ints) -> Floats:
     """Return times as the numbers of a UTC date axis."""
-    mjd, of_day = from_tai_ns(tai_ns, "UTC")
-    origin = date2num(datetime.date(2000, 1, 1))  # type: ignore[no-untyped-call]
-    return np.asarray(origin + (mjd - ORIGIN_MJD) + of_day / DAY_NS)
+    return days(tai_ns) + _origin()
 
 
-def span(axes: Axes, x: Floats) -> None:
-    """Fit the time axis to some days, with a margin, and room even for a single instant."""
-    if len(x):
-        margin = max(0.03 * float(np.ptp(x)), 3 / 86_400)
-        axes.set_xlim(x.min() - margin, x.max() + margin)
+def _origin() -> float:
+    return float(date2num(datetime.date(1970, 1, 1)))  # type: ignore[no-untyped-call]
 
 
 def _formatter(locator: AutoDateLocator) -> ConciseDateFormatter:

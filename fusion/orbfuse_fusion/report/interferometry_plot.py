@@ -10,7 +10,8 @@ from orbfuse_fusion.earth.time import format_utc
 from orbfuse_fusion.interferometry.astrometry import Astrometry, Point
 from orbfuse_fusion.interferometry.music import coarse_grid, spectrum
 from orbfuse_fusion.measurements.sensors import ARCSECOND_RAD
-from orbfuse_fusion.report.canvas import BLUE, GREEN, ORANGE, RED, days, draw_figure, time_axis
+from orbfuse_fusion.report.canvas import dates, draw_figure, time_axis
+from orbfuse_fusion.report.chart import BLUE, GREEN, ORANGE, RED
 
 _STAGES = {
     "recorded": ("As recorded", "#98a2b3"),
@@ -69,7 +70,7 @@ def _sky(axes: Axes, point: Point, grid: list[Floats], name: str) -> Floats:
 
 def _offsets(axes: Axes, found: Astrometry) -> None:
     points = found.points[:: 1 + len(found.points) // _MOST_DOTS]
-    x = days(np.array([point.tai_ns for point in points]))
+    x = dates(np.array([point.tai_ns for point in points]))
     for part, (name, colour) in enumerate((("East", BLUE), ("North", RED))):
         y, sigma = np.array([(p.offset[part], p.sigmas[part]) for p in points]).T / ARCSECOND_RAD
         axes.errorbar(x, y, sigma, fmt="o", color=colour, ms=2, lw=0.5, label=name)
@@ -82,7 +83,7 @@ def _phases(axes: Axes, found: Astrometry) -> None:
     epochs = np.flatnonzero(found.smooth)[:: 1 + found.smooth.sum() // _MOST_DOTS]
     for stage, (name, colour) in _STAGES.items():
         degrees = np.angle(found.stages[stage][epochs, longest], deg=True)
-        axes.plot(days(data.tai_ns[epochs]), degrees, "o", color=colour, ms=2, mew=0, label=name)
+        axes.plot(dates(data.tai_ns[epochs]), degrees, "o", color=colour, ms=2, mew=0, label=name)
     axes.set(ylabel=f"Phase over {data.lengths_m[longest]:,.0f} m (°)", ylim=(-185, 185))
     axes.set_yticks(range(-180, 181, 90))
     _finish(axes, found)
@@ -90,5 +91,5 @@ def _phases(axes: Axes, found: Astrometry) -> None:
 
 def _finish(axes: Axes, found: Astrometry) -> None:
     time_axis(axes)
-    axes.set_xlim(*days(found.data.tai_ns[[0, -1]]))
+    axes.set_xlim(*dates(found.data.tai_ns[[0, -1]]))
     axes.legend(loc=(0, 1.02), ncols=3, markerscale=2, handlelength=1)

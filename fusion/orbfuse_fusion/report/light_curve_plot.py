@@ -8,7 +8,8 @@ from orbfuse_fusion.arrays import Floats
 from orbfuse_fusion.earth.time import format_utc
 from orbfuse_fusion.photometry.period import Periodicity
 from orbfuse_fusion.photometry.verdict import Verdict
-from orbfuse_fusion.report.canvas import BLUE, GREEN, INK, ORANGE, RED, draw_figure
+from orbfuse_fusion.report.canvas import draw_figure
+from orbfuse_fusion.report.chart import BLUE, GREEN, INK, ORANGE, RED
 
 _LABELS = {
     "magnitude": ("Magnitude at 1,000 km and 90°", "mag"),

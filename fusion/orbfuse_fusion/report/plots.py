@@ -5,30 +5,37 @@ They may be called from any thread. A title is plain text, and is escaped here.
 
 import math
 from datetime import date
-from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from orbfuse_fusion.arrays import Floats, Ints
 from orbfuse_fusion.earth.time import SECOND_NS, format_utc
-from orbfuse_fusion.report.canvas import (
+from orbfuse_fusion.report.chart import (
     BLUE,
     GREEN,
     INK,
     ORANGE,
     RED,
-    WASH,
-    Painting,
+    Axis,
+    Band,
+    Chart,
+    Dashes,
+    Dots,
+    Line,
+    Mark,
+    Marker,
     days,
-    draw,
-    span,
 )
 from orbfuse_fusion.report.series import Series
+from orbfuse_fusion.report.svg import draw
 from orbfuse_fusion.report.units import OBSERVABLES, SPAN, Quantity, amount, unit_for
 
-COMPONENT_STYLES = ((BLUE, "o"), (ORANGE, "s"))
+COMPONENT_STYLES: tuple[tuple[str, Marker], ...] = ((BLUE, "o"), (ORANGE, "s"))
+_DIRECTIONS: tuple[tuple[str, str, Dashes], ...] = (
+    ("Radial", BLUE, "-"),
+    ("Along", ORANGE, "--"),
+    ("Cross", GREEN, ":"),
+)
 _MOST_DOTS, _MOST_CROSSES = 400, 120
 _MOST_PARTED_PASSES, _DIVIDER = 60, "#c4cad4"
 _MOST_VERTICES = 300
@@ -57,24 +64,24 @@ def residual_plot(
     unit = unit_for(quantity, reach)
     edge = 1.15 * reach / unit.size or 1.0
 
-    def paint(axes: Axes) -> None:
-        x = np.concatenate([n + _within(series.tai_ns[own]) for n, own in enumerate(passes)])
-        y = np.clip(values / unit.size, -edge, edge)
-        for column, name in enumerate(components):
-            dots(axes, x[kept], y[kept, column], column, label=name)
-        if not kept.all():
-            crosses = _thinned(np.repeat(x[~kept], y.shape[1]), y[~kept].ravel(), _MOST_CROSSES)
-            axes.plot(*crosses, "x", color=RED, ms=4, mew=0.8, label="Rejected")
-        band = 3 * series.noise / unit.size
-        axes.axhspan(-band, band, color=WASH, lw=0, zorder=0, label="3σ noise")
-        axes.set_ylim(-1.05 * edge, 1.05 * edge)
-        few_ticks(axes)
-        _pass_axis(axes, [int(series.tai_ns[own[0]]) for own in passes])
-
+    x = np.concatenate([n + _within(series.tai_ns[own]) for n, own in enumerate(passes)])
+    y, band = np.clip(values / unit.size, -edge, edge), 3 * series.noise / unit.size
+    marks: list[Mark] = []
+    if 1 < len(passes) <= _MOST_PARTED_PASSES:
+        between = np.arange(1, len(passes)).repeat(3)
+        ends = np.resize([-2 * edge, 2 * edge, np.nan], len(between))
+        marks.append(Line(between, ends, _DIVIDER, width=0.6))
+    marks += [dots(x[kept], y[kept, n], n, label=name) for n, name in enumerate(components)]
+    if not kept.all():
+        crosses = _thinned(np.repeat(x[~kept], y.shape[1]), y[~kept].ravel(), _MOST_CROSSES)
+        marks.append(Dots(*crosses, RED, "x", label="Rejected"))
+    marks.append(Band([0, len(passes)], -band, band, label="3σ noise"))
     against = "Pass by pass, with the start of some (UTC)"
     if len(passes) == 1:
         against = f"One pass of {amount(np.ptp(series.tai_ns[rows]) / SECOND_NS, SPAN)} (UTC)"
-    return draw(paint, title=title, label=f"Residual ({unit.symbol})", against=against)
+    starts = _pass_ticks([int(series.tai_ns[own[0]]) for own in passes])
+    up = Axis(f"Residual ({unit.symbol})", -1.05 * edge, 1.05 * edge)
+    return draw(Chart(Axis(against, 0, len(passes), ticks=starts), up, marks), title)
 
 
 def bulk(values: Floats) -> float:
@@ -89,22 +96,17 @@ def _within(tai_ns: Ints) -> Floats:
     return 0.1 + 0.8 * (tai_ns - tai_ns[0]) / span_ns if span_ns else np.full(len(tai_ns), 0.5)
 
 
-def _pass_axis(axes: Axes, starts_tai_ns: list[int]) -> None:
+def _pass_ticks(starts_tai_ns: list[int]) -> dict[float, str]:
     count = len(starts_tai_ns)
-    if 1 < count <= _MOST_PARTED_PASSES:
-        axes.vlines(range(1, count), *axes.get_ylim(), color=_DIVIDER, lw=0.6, zorder=0.5)
     named = range(count // 8, count, math.ceil(count / 4))
-    starts = (format_utc(starts_tai_ns[place], 0) for place in named)
-    labels = [f"{date.fromisoformat(start[:10]):%d %b} {start[11:16]}" for start in starts]
-    axes.set_xticks([place + 0.1 for place in named], labels, fontsize=8)
-    axes.set_xlim(0, count)
+    starts = {place + 0.1: format_utc(starts_tai_ns[place], 0) for place in named}
+    return {x: f"{date.fromisoformat(at[:10]):%d %b} {at[11:16]}" for x, at in starts.items()}
 
 
-def dots(axes: Axes, x: Floats, y: Floats, component: int, **style: Any) -> None:
-    """Draw one component's points, thinned where they crowd."""
+def dots(x: Floats, y: Floats, component: int, label: str = "", opacity: float = 1.0) -> Dots:
+    """Return one component's points, thinned where they crowd."""
     size = 4.2 if len(x) <= 60 else 2.8 if len(x) <= _MOST_DOTS else 2.2
-    colour, marker = COMPONENT_STYLES[component]
-    axes.plot(*_thinned(x, y), marker, color=colour, ms=size, mew=0, **style)
+    return Dots(*_thinned(x, y), *COMPONENT_STYLES[component], size, label, opacity)
 
 
 def bias_plot(
@@ -117,13 +119,12 @@ def bias_plot(
     truth: Floats | None = None,
 ) -> str:
     """Plot `bias`."""
-    paint, label = bias(tai_ns, values, sigmas, quantity, truth)
-    return draw(paint, title=title, label=label)
+    return draw(bias(tai_ns, values, sigmas, quantity, truth), title)
 
 
 def bias(
     tai_ns: Ints, values: Floats, sigmas: Floats, quantity: Quantity, truth: Floats | None = None
-) -> Painting:
+) -> Chart:
     """Return a bias's history with its 3σ band. All arrays have shape (n,), n > 0, in time order.
 
     The scale suits the settled part, so the wide band of the start runs off the plot.
@@ -135,73 +136,47 @@ def bias(
     unit = unit_for(quantity, min(max(abs(low), abs(high)), 100 * (high - low)))
     margin = 0.15 * (high - low) or unit.size
 
-    def paint(axes: Axes) -> None:
-        rows = _sampled(len(tai_ns), _MOST_VERTICES)
-        x, y, band = days(tai_ns[rows]), values[rows] / unit.size, 3 * sigmas[rows] / unit.size
-        axes.plot(x, y, color=BLUE, lw=1.4, drawstyle="steps-post", label="Estimate")
-        axes.fill_between(
-            x, y - band, y + band, step="post", color=BLUE, alpha=0.16, lw=0, label="±3σ"
-        )
+    # Each value holds until the next.
+    rows = _sampled(len(tai_ns), _MOST_VERTICES).repeat(2)
+    x, held = days(tai_ns[rows[1:]]), rows[:-1]
+    y, band = values[held] / unit.size, 3 * sigmas[held] / unit.size
+    marks: list[Mark] = [
+        Line(x, y, BLUE, width=1.4, label="Estimate"),
+        Band(x, y - band, y + band, BLUE, "±3σ", opacity=0.16),
         # The last value is the result, whose sigma also covers any doubt about its sensor.
-        axes.errorbar(x[-1], y[-1], band[-1], fmt="o", color=BLUE, ms=4, elinewidth=1, capsize=2)
-        if truth is not None:
-            true = truth[rows] / unit.size
-            axes.plot(x, true, "--", color=RED, lw=1.2, drawstyle="steps-post", label="Truth")
-        axes.set_ylim((low - margin) / unit.size, (high + margin) / unit.size)
-        few_ticks(axes)
-        span(axes, x)
-
-    return Painting(paint, f"Bias ({unit.symbol})")
+        Line(x[[-1, -1]], y[-1] + band[-1] * np.array([-1, 1]), BLUE, width=1),
+        Dots(x[-1:], y[-1:], BLUE),
+    ]
+    if truth is not None:
+        marks.append(Line(x, truth[held] / unit.size, RED, "--", 1.2, "Truth"))
+    up = Axis(f"Bias ({unit.symbol})", (low - margin) / unit.size, (high + margin) / unit.size)
+    return Chart(Axis.of_time(x), up, marks)
 
 
 def uncertainty_plot(
     tai_ns: Ints, sigmas_m: Floats, *, title: str, tracked_until_tai_ns: int | None = None
 ) -> str:
     """Plot `uncertainty`."""
-    paint, label = uncertainty(tai_ns, sigmas_m, tracked_until_tai_ns)
-    return draw(paint, title=title, label=label)
+    return draw(uncertainty(tai_ns, sigmas_m, tracked_until_tai_ns), title)
 
 
-def uncertainty(tai_ns: Ints, sigmas_m: Floats, tracked_until_tai_ns: int | None) -> Painting:
+def uncertainty(tai_ns: Ints, sigmas_m: Floats, tracked_until_tai_ns: int | None) -> Chart:
     """Return radial, along-track and cross-track sigmas, shape (n, 3), shading the prediction.
 
     A long span shows the greatest value of each stretch, so that no peak is lost.
     """
-
-    def paint(axes: Axes) -> None:
-        rows = _sampled(len(tai_ns), _MOST_VERTICES // 2)
-        x, y = days(tai_ns[rows]), np.maximum(np.fmax.reduceat(sigmas_m, rows), 1e-4)
-        lines = (("Radial", BLUE, "-"), ("Along", ORANGE, "--"), ("Cross", GREEN, ":"))
-        for column, (name, colour, dashes) in enumerate(lines):
-            axes.plot(x, y[:, column], dashes, color=colour, lw=1.3, label=name)
-        if tracked_until_tai_ns is not None:
-            start = days(np.array([tracked_until_tai_ns]))[0]
-            axes.axvspan(start, x[-1], color=WASH, lw=0, zorder=0, label="Predicted")
-            axes.axvline(start, color=INK, lw=0.6)
-        decades(axes, y)
-        span(axes, x)
-
-    return Painting(paint, "Position 1σ (m)")
-
-
-def few_ticks(axes: Axes) -> None:
-    """Put round numbers, and few, on the vertical axis."""
-    axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-
-
-def decades(axes: Axes, y: Floats) -> None:
-    """Make the vertical axis logarithmic, over the whole decades that hold some values."""
-    axes.set_yscale("log")
-    if np.isfinite(y).any():
-        low, high = np.floor(np.log10([np.nanmin(y), np.nanmax(y)]))
-        axes.set_ylim(10**low, 10 ** (high + 1))
-    axes.yaxis.set_major_locator(LogLocator(numticks=6))
-    axes.yaxis.set_minor_locator(NullLocator())
-    axes.yaxis.set_major_formatter(FuncFormatter(_tick))
-
-
-def _tick(value: float, _: object) -> str:
-    return f"{value:g}"
+    rows = _sampled(len(tai_ns), _MOST_VERTICES // 2)
+    x, y = days(tai_ns[rows]), np.maximum(np.fmax.reduceat(sigmas_m, rows), 1e-4)
+    up = Axis.of_decades("Position 1σ (m)", y)
+    marks: list[Mark] = [
+        Line(x, y[:, column], colour, dashes, label=name)
+        for column, (name, colour, dashes) in enumerate(_DIRECTIONS)
+    ]
+    if tracked_until_tai_ns is not None:
+        start = days(np.array([tracked_until_tai_ns]))[0]
+        marks.append(Band([start, x[-1]], up.low, up.high, label="Predicted"))
+        marks.append(Line([start, start], [up.low, up.high], INK, width=0.6))
+    return Chart(Axis.of_time(x), up, marks)
 
 
 def _sampled(count: int, most: int) -> Ints:

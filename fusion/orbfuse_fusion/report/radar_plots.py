@@ -16,7 +16,8 @@ from orbfuse_fusion.arrays import Floats, Ints
 from orbfuse_fusion.earth.time import format_utc
 from orbfuse_fusion.radar.beams import Beams, Echo
 from orbfuse_fusion.radar.track import SkyTrack
-from orbfuse_fusion.report.canvas import BLUE, FAINT, GREEN, ORANGE, RED, WASH, draw_figure
+from orbfuse_fusion.report.canvas import draw_figure
+from orbfuse_fusion.report.chart import BLUE, FAINT, GREEN, ORANGE, RED, WASH
 
 _COLOURS = (BLUE, ORANGE, GREEN, RED)
 _GREY = "#98a2b3"

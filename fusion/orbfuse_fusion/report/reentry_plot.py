@@ -11,7 +11,8 @@ from orbfuse_fusion.earth.constants import EARTH_RADIUS_M
 from orbfuse_fusion.earth.time import DAY_NS
 from orbfuse_fusion.reentry.history import size_m
 from orbfuse_fusion.reentry.prediction import Prediction, Track
-from orbfuse_fusion.report.canvas import BLUE, FAINT, INK, ORANGE, RED, days, draw_figure, time_axis
+from orbfuse_fusion.report.canvas import dates, draw_figure, time_axis
+from orbfuse_fusion.report.chart import BLUE, FAINT, INK, ORANGE, RED
 
 # More track than this fills the whole band of latitudes.
 _LONGEST_TRACK_NS = 3 * DAY_NS
@@ -39,7 +40,7 @@ def _decay(axes: Axes, found: Prediction) -> None:
     sizes = np.concatenate([decay.model_m, size_m(nominal.fly(ahead).states[:, 0])])
     heights_km = ((sizes - EARTH_RADIUS_M) / 1e3).clip(nominal.floor_m / 1e3)
     axes.plot(
-        days(np.concatenate([past, ahead])),
+        dates(np.concatenate([past, ahead])),
         heights_km,
         color=INK,
         lw=1,
@@ -51,9 +52,9 @@ def _decay(axes: Axes, found: Prediction) -> None:
     )
     for samples, marker, colour, label in (mark for mark in marks if mark[0]):
         km = [(sample.size_m - EARTH_RADIUS_M) / 1e3 for sample in samples]
-        x = days(np.array([sample.tai_ns for sample in samples]))
+        x = dates(np.array([sample.tai_ns for sample in samples]))
         axes.plot(x, km, marker, color=colour, ms=3.5, label=label)
-    window = days(np.array([found.start_tai_ns, found.end_tai_ns or end]))
+    window = dates(np.array([found.start_tai_ns, found.end_tai_ns or end]))
     axes.axvspan(*window, color=ORANGE, alpha=0.3, lw=0, label="Window")
     time_axis(axes)
     axes.set_ylabel("Mean height (km)")

@@ -5,8 +5,6 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 from markupsafe import Markup
-from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
 from orbfuse_fusion.arrays import Floats
 from orbfuse_fusion.earth.time import format_utc
@@ -14,19 +12,12 @@ from orbfuse_fusion.exchange.sensors_file import format_rows
 from orbfuse_fusion.measurements.sensors import ARCSECOND_RAD, BiasKind
 from orbfuse_fusion.measurements.table import Observable
 from orbfuse_fusion.report import sensor_entry, units
-from orbfuse_fusion.report.canvas import INK, days, draw, span
+from orbfuse_fusion.report.chart import INK, Axis, Chart, Dots, Line, Mark, days
 from orbfuse_fusion.report.pages import Figure, template
-from orbfuse_fusion.report.plots import (
-    COMPONENT_STYLES,
-    bias_plot,
-    bulk,
-    decades,
-    dots,
-    few_ticks,
-    residual_plot,
-)
+from orbfuse_fusion.report.plots import COMPONENT_STYLES, bias_plot, bulk, dots, residual_plot
 from orbfuse_fusion.report.sensor_record import Analysis, SensorRecord
 from orbfuse_fusion.report.series import Series
+from orbfuse_fusion.report.svg import draw
 from orbfuse_fusion.report.units import Quantity, Unit
 
 _MOST_PASSES_DRAWN = 16
@@ -105,26 +96,13 @@ def _offsets_figure(analysis: Analysis) -> Figure:
     passes = [one for one in analysis.passes if one.used]
     offsets = np.array([one.offset for one in passes])
     unit = units.unit_for(quantity, reach := bulk(offsets))
-
-    def paint(axes: Axes) -> None:
-        x, edge = (
-            days(np.array([one.start_tai_ns for one in passes])),
-            1.15 * reach / unit.size or 1,
-        )
-        for column, component in enumerate(components):
-            dots(
-                axes,
-                x,
-                np.clip(offsets[:, column] / unit.size, -edge, edge),
-                column,
-                label=component,
-            )
-        axes.axhline(0, color=INK, lw=0.6)
-        axes.set_ylim(-1.05 * edge, 1.05 * edge)
-        few_ticks(axes)
-        span(axes, x)
-
-    svg = draw(paint, title=f"{name}: offset of each pass", label=f"Mean residual ({unit.symbol})")
+    x, edge = days(np.array([one.start_tai_ns for one in passes])), 1.15 * reach / unit.size or 1
+    across, y = Axis.of_time(x), np.clip(offsets / unit.size, -edge, edge)
+    marks = [
+        dots(x, y[:, column], column, component) for column, component in enumerate(components)
+    ]
+    up = Axis(f"Mean residual ({unit.symbol})", -1.05 * edge, 1.05 * edge)
+    svg = draw(Chart(across, up, [*marks, _zero(across)]), f"{name}: offset of each pass")
     note = f"half within {units.amount(float(np.median(np.abs(offsets))), quantity)}"
     return Figure("Offset of each pass", note, Markup(svg))
 
@@ -137,15 +115,11 @@ def _noise_figure(analysis: Analysis) -> Figure:
     passes = [one for one in analysis.passes if one.noise > 0]
     noises = np.array([one.noise for one in passes])
     unit = units.unit_for(quantity, float(np.median(noises)))
-
-    def paint(axes: Axes) -> None:
-        x = days(np.array([one.start_tai_ns for one in passes]))
-        dots(axes, x, noises / unit.size, 0, label="Measured")
-        axes.axhline(declared / unit.size, color=INK, lw=1, ls="--", label="Declared")
-        decades(axes, np.append(noises, declared) / unit.size)
-        span(axes, x)
-
-    svg = draw(paint, title=f"{name}: noise of each pass", label=f"Noise ({unit.symbol})")
+    across = Axis.of_time(x := days(np.array([one.start_tai_ns for one in passes])))
+    up = Axis.of_decades(f"Noise ({unit.symbol})", np.append(noises, declared) / unit.size)
+    level = Line([across.low, across.high], [declared / unit.size] * 2, INK, "--", 1, "Declared")
+    chart = Chart(across, up, [dots(x, noises / unit.size, 0, "Measured"), level])
+    svg = draw(chart, f"{name}: noise of each pass")
     note = f"median {units.amount(float(np.median(noises)), quantity)}"
     return Figure("Noise of each pass", note, Markup(svg))
 
@@ -159,27 +133,21 @@ def _trend_figure(analysis: Analysis, against: str) -> Figure:
     medians = (abs(one.median) for bins in trend.bins for one in bins)
     reach = 1.1 * max(bulk(y[:, : series.width]), *medians)
     across, unit = units.unit_for(of_x, np.nanmax(np.abs(x))), units.unit_for(quantity, reach)
-
-    def paint(axes: Axes) -> None:
-        for column, (component, bins) in enumerate(zip(components, trend.bins, strict=True)):
-            shown = np.isfinite(x[:, column]) & (np.abs(y[:, column]) <= reach)
-            at, values = x[shown, column] / across.size, y[shown, column] / unit.size
-            dots(axes, at, values, column, alpha=0.25)
-            colour, marker = COMPONENT_STYLES[column]
-            style = {"color": colour, "ms": 5, "mec": "white", "mew": 0.6, "zorder": 3}
-            centres = [one.centre / across.size for one in bins]
-            heights = [one.median / unit.size for one in bins]
-            axes.plot(centres, heights, f"{marker}-", label=f"{component}, median", **style)  # type: ignore[arg-type]
-        axes.axhline(0, color=INK, lw=0.6)
-        axes.set_ylim(-(reach / unit.size or 1), reach / unit.size or 1)
-        few_ticks(axes)
-        axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 3, 5, 6, 10]))
-
+    along, edge = Axis.around(f"{label} ({across.symbol})", x / across.size), reach / unit.size or 1
+    points, lines = list[Mark](), list[Mark]()
+    for column, (component, bins) in enumerate(zip(components, trend.bins, strict=True)):
+        shown = np.isfinite(x[:, column]) & (np.abs(y[:, column]) <= reach)
+        at, values = x[shown, column] / across.size, y[shown, column] / unit.size
+        points.append(dots(at, values, column, opacity=0.25))
+        colour, marker = COMPONENT_STYLES[column]
+        middles = (
+            [one.centre / across.size for one in bins],
+            [one.median / unit.size for one in bins],
+        )
+        lines += [Line(*middles, colour), Dots(*middles, colour, marker, 5, f"{component}, median")]
+    up = Axis(f"Residual ({unit.symbol})", -edge, edge)
     svg = draw(
-        paint,
-        title=f"{name} residuals against {against}",
-        label=f"Residual ({unit.symbol})",
-        against=f"{label} ({across.symbol})",
+        Chart(along, up, [*points, _zero(along), *lines]), f"{name} residuals against {against}"
     )
     hints = {
         "elevation": "a bend low down suggests refraction",
@@ -187,3 +155,7 @@ def _trend_figure(analysis: Analysis, against: str) -> Figure:
         "rate": "a slope suggests a clock error",
     }
     return Figure(f"Against {against}", hints[against], Markup(svg))
+
+
+def _zero(across: Axis) -> Line:
+    return Line([across.low, across.high], [0, 0], INK, width=0.6)
