@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 BATCH_CHARACTERS = 2**19
@@ -74,7 +73,8 @@ class Words:
     def characters(self, width: int) -> NDArray[np.uint8]:
         """Return each word's first bytes, padded with zeros, shape (n, width)."""
         # Copied as single items of that width, they come faster than as rows of bytes.
-        items = sliding_window_view(self.batch.bytes, width).view(f"V{width}")[:, 0]
+        given = self.batch.bytes
+        items = np.ndarray(len(given) - width + 1, f"V{width}", given, strides=1)
         windows = items[self.start].view(np.uint8).reshape(-1, width)
         kept = np.ascontiguousarray(_KEPT[:, :width])
         windows *= kept.take(np.minimum(self.stop - self.start, width), axis=0)

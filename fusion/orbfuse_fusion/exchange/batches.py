@@ -110,7 +110,9 @@ class Batch:
 
     def records(self, *keywords: str) -> Ints:
         """Return the places of the records of some kinds."""
-        return np.flatnonzero(np.isin(self.code, [DATA_CODES[keyword] for keyword in keywords]))
+        wanted = np.zeros(len(DATA_CODES), dtype=np.bool_)
+        wanted[[DATA_CODES[keyword] for keyword in keywords]] = True
+        return np.flatnonzero(wanted[self.code])
 
     def by_member(self, records: Ints) -> Iterator[tuple[Member, slice]]:
         """Yield each segment with its stretch of some ascending records."""

@@ -5,7 +5,7 @@ import numpy as np
 from orbfuse_fusion.arrays import Bools, Floats, Ints
 
 _NINES = [10.0**digits - 10.0**-decimals for digits in range(2, 10) for decimals in range(7)]
-_FILLS = np.array([0.0, -1.0, *_NINES, *np.negative(_NINES)])
+_FILLS = np.sort([0.0, -1.0, *_NINES, *np.negative(_NINES)])
 # A true value lies within this many of the steps next to it.
 _MOST_STEPS = 5.0
 
@@ -16,7 +16,7 @@ def fill_values(series: Ints, values: Floats) -> Bools:
     A zero or a run of nines may also be true. It is fill if the other values of its series
     neither lead up to it nor, where it repeats, ever repeat themselves.
     """
-    suspect = np.isin(values, _FILLS)
+    suspect = _FILLS.take(_FILLS.searchsorted(values), mode="clip") == values
     fill = np.zeros_like(suspect)
     for number in np.unique(series[suspect]):
         rows = slice(*np.searchsorted(series, [number, number + 1]))

@@ -18,6 +18,9 @@ _Result = TypeVar("_Result")
 _ENVIRONMENT = {
     # With a thread for each core, each worker's BLAS would spin on all of them.
     **dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"], "1"),
+    # glibc would hand each object's large arrays back to the system, and fault them in again.
+    "MALLOC_TOP_PAD_": str(64 * 2**20),
+    "MALLOC_MMAP_THRESHOLD_": str(32 * 2**20),
     # The workers themselves are what runs in parallel.
     "ORBFUSE_WORKERS": "1",
     # loky would take the tables and a large job for a leak, and replace the worker.

@@ -70,7 +70,7 @@ def _read(connection: Connection, rows: list[Row[Any]], earth: Earth) -> tuple[I
     for batch in in_batches(places):
         stored = select(ephemerides).where(ephemerides.c.orbit.in_(batch))
         for version, content in connection.execute(stored):
-            place, estimate = places[version], blobs.unpack_ephemeris(content)
+            place, estimate = places[version], blobs.unpack_ephemeris(content, epoch_only=True)
             orbit = found.take([place]).at(estimate.tai_ns[[estimate.epoch_index]])
             orbit = with_covariance(orbit, estimate.covariances[estimate.epoch_index], earth)
             # The covariance of an orbit that has not passed its tests is no more than a floor.

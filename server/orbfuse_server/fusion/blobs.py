@@ -18,7 +18,7 @@ from orbfuse_fusion.dynamics.body import Body, Manoeuvre
 from orbfuse_fusion.estimation.results import OrbitEstimate, Residuals
 from orbfuse_fusion.measurements.sensors import Sensor, own_id
 from orbfuse_fusion.measurements.table import Measurements
-from orbfuse_server.fusion.packing import packed, unpacked
+from orbfuse_server.fusion.packing import packed, times_of, unpacked
 
 # One object's residuals with their measurements, by column. Sensors are named, not numbered.
 Columns = dict[str, NDArray[Any]]
@@ -46,18 +46,21 @@ def pack_ephemeris(orbit: OrbitEstimate) -> bytes:
     return buffer.getvalue()
 
 
-def unpack_ephemeris(content: bytes) -> OrbitEstimate:
-    """Read what `pack_ephemeris` gave."""
+def unpack_ephemeris(content: bytes, *, epoch_only: bool = False) -> OrbitEstimate:
+    """Read what `pack_ephemeris` gave. If only its epoch is wanted, the rest may be left out."""
     with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
         facts = json.loads(str(arrays["facts"]))
-        if "at_epoch" in arrays:
-            tai_ns, states, covariances = unpacked(arrays)
-            row, exact = facts["epoch_index"], arrays["at_epoch"]
-            states[row], covariances[row] = exact[0], exact[1:]
-        else:
+        row = facts["epoch_index"]
+        if "at_epoch" not in arrays:
             tai_ns, states = arrays["tai_ns"], arrays["states"]
             covariances, (rows, columns) = np.empty((len(tai_ns), 6, 6)), _TRIANGLE
             covariances[:, rows, columns] = covariances[:, columns, rows] = arrays["covariances"]
+        elif epoch_only:
+            tai_ns, exact, row = times_of(arrays)[0][[row]], arrays["at_epoch"], 0
+            states, covariances = exact[None, 0], exact[None, 1:]
+        else:
+            (tai_ns, states, covariances), exact = unpacked(arrays), arrays["at_epoch"]
+            states[row], covariances[row] = exact[0], exact[1:]
     burns = tuple(
         Manoeuvre(**burn | {"delta_v_m_s": tuple(burn["delta_v_m_s"])})
         for burn in facts["body"]["manoeuvres"]
@@ -66,7 +69,7 @@ def unpack_ephemeris(content: bytes) -> OrbitEstimate:
         tai_ns=tai_ns,
         states=states,
         covariances=covariances,
-        epoch_index=facts["epoch_index"],
+        epoch_index=row,
         body=Body(**facts["body"] | {"manoeuvres": burns}),
     )
 

@@ -43,9 +43,9 @@ def compute(task: Task, progress: Progress) -> Outcome:
     sensors = [sensor_from_row(cells) for cells in task.sensors]
     led_in = [_led_in(task, data, sensors) for data in task.objects]
     task = replace(task, objects=[data for data, _ in led_in])
-    inputs = job_inputs(task.objects, sensors, task.settings, task.environment)
+    given = job_inputs(task.objects, sensors, task.settings, task.environment)
     others = other_catalogue(task.objects, task.environment)
-    inputs = with_other_orbits(inputs, task.settings, *others)
+    inputs = with_other_orbits(given, task.settings, *others)
     progress(1, _STEPS)
     if task.calibration is None:
         fused = fuse_group(inputs, task.settings)
@@ -53,7 +53,7 @@ def compute(task: Task, progress: Progress) -> Outcome:
         fused = fuse_object(inputs, task.calibration, task.settings)
     progress(6, _STEPS)
     columns = _residuals(fused.result)
-    products = _products(task, inputs, fused, columns, sensors)
+    products = _products(task, given, fused, columns, sensors)
     for data, states in led_in:
         own = starts.state_after(fused.result, name := data.identity.id)
         products[name] = replace(products[name], epoch_states=[*states, *filter(None, [own])])
@@ -135,7 +135,7 @@ def _products(
         better = None
         # One set of elements follows neither a new arc nor a burn.
         if not (is_given or {"arc_start", "plans"} & found.details.keys()):
-            better = refined(task, data, found, sensors, fused.calibration)
+            better = refined(task, data, found, sensors, fused.calibration, inputs)
         if found.orbit is not None:
             found = replace(found, orbit=windows.recent(found.orbit, task.settings.service))
         if better:

@@ -14,7 +14,9 @@ import numpy as np
 from orbfuse_ccsds import OrbfuseError
 from orbfuse_fusion.estimation.problem.calibration import Calibration
 from orbfuse_fusion.estimation.results import ObjectResult
+from orbfuse_fusion.jobs.inputs import JobInputs
 from orbfuse_fusion.jobs.refine import refine
+from orbfuse_fusion.jobs.settings import Settings
 from orbfuse_fusion.measurements.biases import BIASES, SITE_KINDS
 from orbfuse_fusion.measurements.observables import OBSERVABLES
 from orbfuse_fusion.measurements.sensors import BiasKind, BiasPrior, Sensor
@@ -32,22 +34,40 @@ def refined(
     fused: ObjectResult,
     sensors: Sequence[Sensor],
     calibration: Calibration,
+    inputs: JobInputs,
 ) -> ObjectResult | None:
-    """Return the result of ``refine`` on the recent tracks, if its TLE is the one to publish."""
-    if data.recent is None or _is_closely_known(fused):
+    """Return the result of ``refine`` on the recent tracks, if its TLE is the one to publish.
+
+    Args:
+        inputs: Those of the task, which serve again if the recent tracks are all that it has.
+    """
+    # The filter can follow a manoeuvre, where one set of elements cannot.
+    if (recent := data.recent) is None or "manoeuvres" in fused.details or _is_closely_known(fused):
         return None
+    is_whole = len(task.objects) == 1 and not (data.start or data.references)
     try:
-        inputs = job_inputs([data.recent], sensors, task.settings, task.environment)
+        if not (is_whole and (recent.tracks, recent.priors) == (data.tracks, data.priors)):
+            inputs = job_inputs([recent], sensors, task.settings, task.environment)
         table = _calibrated(inputs.campaign.measurements, calibration, task)
         inputs = replace(inputs, campaign=replace(inputs.campaign, measurements=table))
-        found = refine(inputs, task.settings).objects.get(data.identity.id)
+        found = refine(inputs, _for_elements(task.settings)).objects.get(data.identity.id)
     except OrbfuseError:
         return None
-    # The filter can follow a manoeuvre, where one set of elements cannot.
-    if found is None or "manoeuvres" in fused.details:
+    if found is None:
         return None
     stands = found.status == "converged" or (found.status == "suspect" and not fused.used)
     return found if stands else None
+
+
+def _for_elements(settings: Settings) -> Settings:
+    """Return settings that spare the comparison of the sensors, and most of the ephemeris."""
+    brief = {"prediction_hours": 0.0, "output_step_s": 3600.0}
+    return settings.model_copy(
+        update={
+            "refine": settings.refine.model_copy(update={"compare_sensors": False}),
+            "filter": settings.filter.model_copy(update=brief),
+        }
+    )
 
 
 def _is_closely_known(fused: ObjectResult) -> bool:
@@ -84,7 +104,9 @@ def _calibrated(table: Measurements, calibration: Calibration, task: Task) -> Me
             priors[BIASES[kind].stem] = prior
         return replace(sensor, **priors)
 
-    return replace(without_biases(table, estimated), sensors=tuple(map(corrected, table.sensors)))
+    seen = set(table.sensor.tolist())
+    sensors = (corrected(one) if index in seen else one for index, one in enumerate(table.sensors))
+    return replace(without_biases(table, estimated), sensors=tuple(sensors))
 
 
 def _setting(kind: BiasKind) -> str:

@@ -7,12 +7,13 @@ that form moves the sigma of every direction, however thin, by less than 1%.
 
 import bz2
 from collections.abc import Iterator
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from orbfuse_fusion.arrays import Floats, Ints
+from orbfuse_fusion.arrays import Bools, Floats, Ints
 from orbfuse_fusion.dynamics.elements import rtn_axes
 
 _STATE_STEPS = np.repeat([1e-4, 1e-7], 3)
@@ -30,7 +31,10 @@ def packed(tai_ns: Ints, states: Floats, covariances: Floats) -> Arrays:
         LinAlgError: If a covariance is not positive.
     """
     whole = np.rint(states / _STATE_STEPS).astype(np.int64)
-    order = min(range(_HIGHEST_DIFFERENCE + 1), key=lambda n: _bits(_differences(whole, n)))
+    orders = list(
+        accumulate(range(_HIGHEST_DIFFERENCE), lambda d, _: _differences(d, 1), initial=whole)
+    )
+    order = int(np.argmin([_bits(numbers) for numbers in orders]))
     known = np.isfinite(covariances).all(axis=(1, 2))
     turn = _axes(whole[known] * _STATE_STEPS)
     local = turn @ covariances[known] @ turn.mT
@@ -43,22 +47,28 @@ def packed(tai_ns: Ints, states: Floats, covariances: Floats) -> Arrays:
         "order": np.array(order),
         "steps": steps,
         "times": _bytes(_differences(np.column_stack([tai_ns, known]), 2)),
-        "motion": _bytes(_differences(whole, order)),
+        "motion": _bytes(orders[order]),
         "spread": _bytes(_refinements(np.hstack([np.log(left), slopes]) / steps)),
     }
 
 
 def unpacked(arrays: Any) -> tuple[Ints, Floats, Floats]:
     """Return the times, the states and the covariances that `packed` was given."""
-    tai_ns, flags = _sums(_numbers(arrays["times"], 2), 2).T
+    tai_ns, known = times_of(arrays)
     states = _sums(_numbers(arrays["motion"], 6), int(arrays["order"])) * _STATE_STEPS
-    known, values = flags > 0, _refined(_numbers(arrays["spread"], 21)) * arrays["steps"]
+    values = _refined(_numbers(arrays["spread"], 21)) * arrays["steps"]
     regression = np.tile(np.eye(6), (len(values), 1, 1))
     regression[:, *_BELOW] = values[:, 6:]
     root = _axes(states[known]).mT @ np.linalg.inv(regression) * np.exp(values[:, None, :6])
     covariances = np.full((len(tai_ns), 6, 6), np.nan)
     covariances[known] = root @ root.mT
-    return np.ascontiguousarray(tai_ns), states, covariances
+    return tai_ns, states, covariances
+
+
+def times_of(arrays: Any) -> tuple[Ints, Bools]:
+    """Return the times alone, and at which of them the covariance is known."""
+    tai_ns, flags = _sums(_numbers(arrays["times"], 2), 2).T
+    return np.ascontiguousarray(tai_ns), flags > 0
 
 
 def _axes(states: Floats) -> Floats:
@@ -114,7 +124,10 @@ def _bytes(numbers: Ints) -> NDArray[np.uint8]:
     """Return each column's lowest bytes, then the next, compressed. Small numbers have few."""
     folded = np.ascontiguousarray((numbers << 1) ^ (numbers >> 63), dtype="<i8")
     planes = folded.view(np.uint8).reshape(*numbers.shape, 8).T
-    return np.frombuffer(bz2.compress(planes.tobytes()), dtype=np.uint8)
+    # bz2 sorts much faster without the zeros at the end, and reads two streams as one.
+    used = planes.tobytes().rstrip(b"\0")
+    streams = bz2.compress(used) + bz2.compress(bytes(planes.size - len(used)))
+    return np.frombuffer(streams, dtype=np.uint8)
 
 
 def _numbers(content: NDArray[np.uint8], columns: int) -> Ints:

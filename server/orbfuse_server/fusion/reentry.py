@@ -4,6 +4,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, islice
 
+import numpy as np
+
 from orbfuse_ccsds import OrbfuseError, write
 from orbfuse_fusion.earth.time import DAY_NS, parse_utc
 from orbfuse_fusion.estimation.inputs import Prior
@@ -35,10 +37,11 @@ def _flagged(task: Task, data: ObjectData, product: Product) -> Product:
     own, environment = task.settings.reentry, task.environment
     # The horizon leaves room for the end of a window that opens in time.
     own = own.model_copy(update={"horizon_days": 3 * own.alert_days})
-    fused = _fused(data, product)
+    fused = _fused(data, product, epoch_only=True)
     latest = recent_samples(islice(chain(fused, _priors(task, data, data.history[:1])), 2), 0.01)
     if not latest or not is_near(latest, environment, own.alert_days, ROUGH_MARGIN**2):
         return product
+    fused = _fused(data, product, epoch_only=False)
     samples = recent_samples(chain(fused, _priors(task, data, data.history)), own.fit_days)
     settings = task.settings.model_copy(update={"reentry": own})
     sightings = [
@@ -69,17 +72,19 @@ def _flagged(task: Task, data: ObjectData, product: Product) -> Product:
     )
 
 
-def _fused(data: ObjectData, product: Product) -> list[Prior]:
+def _fused(data: ObjectData, product: Product, *, epoch_only: bool) -> list[Prior]:
     """Return the fused orbit up to its last measurement, if there is one."""
     if product.status == "prior" or not product.ephemeris:
         return []
-    orbit = unpack_ephemeris(product.ephemeris)
+    orbit = unpack_ephemeris(product.ephemeris, epoch_only=epoch_only)
+    covariance = orbit.covariances[orbit.epoch_index]
     return [
         Prior(
             identity=data.identity,
             epoch_tai_ns=int(orbit.tai_ns[orbit.epoch_index]),
             state=orbit.states[orbit.epoch_index],
-            ephemeris=as_ephemeris(orbit),
+            covariance=covariance if epoch_only and np.isfinite(covariance).all() else None,
+            ephemeris=None if epoch_only else as_ephemeris(orbit),
             # Its coefficient may be no more than the filter's first guess.
             body=replace(orbit.body, drag_m2_kg=None),
             source="the fused orbit",

@@ -82,9 +82,10 @@ class Orbits:
         epochs = np.array([one.epoch_tai_ns for one in sets], dtype=np.int64)
         orbits = cls.of_vectors(epochs, vector, sense)
         orbits.bstar[:], orbits.untested[:] = given[:, parameters.BSTAR], True
-        turned = orbits.take(orbits.smooth)
-        own = dataclasses.replace(turned, smooth=~turned.smooth)
-        vector[orbits.smooth, 1:6] += difference(own.osculating(), turned.osculating())[:, 1:]
+        if orbits.smooth.any():
+            turned = orbits.take(orbits.smooth)
+            own = dataclasses.replace(turned, smooth=~turned.smooth)
+            vector[orbits.smooth, 1:6] += difference(own.osculating(), turned.osculating())[:, 1:]
         return orbits
 
     @classmethod
