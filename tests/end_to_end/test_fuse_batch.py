@@ -108,7 +108,7 @@ def gnss(cases):
     return load_inputs((), prior=folder / "older.tle", reference=references, config=ALIASES)[0]
 
 
-@pytest.mark.parametrize(("mode", "most_m"), [("ignore", 0.0145), ("estimate", 0.006)])
+@pytest.mark.parametrize(("mode", "most_m"), [("ignore", 0.0135), ("estimate", 0.006)])
 def test_lageos_2_fits_to_centimetres(cases, tmp_path, mode, most_m):
     case, sensors = cases / "laser-lageos2", tmp_path / "sensors.csv"
     sensors.write_text((case / "sensors.csv").read_text().replace("ignore", mode))

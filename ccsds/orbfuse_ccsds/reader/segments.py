@@ -29,9 +29,12 @@ STATE_KEYWORDS = ("X", "Y", "Z", "X_DOT", "Y_DOT", "Z_DOT", "X_DDOT", "Y_DDOT", 
 _UNINDEXED = {"TRANSMIT_FREQ": 253, "TRANSMIT_FREQ_RATE": 254}
 _CODES = DATA_CODES | _UNINDEXED
 _NAMES = {code: name for name, code in _CODES.items()}
-_NAME_WIDTH = max(map(len, _CODES)) + 1
-_SORTED_NAMES = np.array(sorted(_CODES), dtype=f"S{_NAME_WIDTH}")
-_SORTED_CODES = np.array([_CODES[name] for name in sorted(_CODES)], dtype=np.uint8)
+# A keyword is looked up as whole numbers of eight bytes, by their sum. Texts compare slowly.
+_NAME_WIDTH = 8 * (max(map(len, _CODES)) // 8 + 1)
+_SPELT = np.array([*_CODES], dtype=f"S{_NAME_WIDTH}").view(np.uint64).reshape(len(_CODES), -1)
+_ORDER = _SPELT.sum(axis=1).argsort()
+_SORTED_NAMES = _SPELT[_ORDER].T.copy()
+_SORTED_CODES = np.array([*_CODES.values()], dtype=np.uint8)[_ORDER]
 _IS_PHASE = np.isin(np.arange(256), [code for name, code in _CODES.items() if "PHASE" in name])
 
 
@@ -109,10 +112,10 @@ def build_tdm(
 
 def _records(rows: Rows, log: Log) -> tuple[NDArray[np.uint8], Epochs, NDArray[np.float64]]:
     names, tags, values = rows.names, rows.tags, rows.values
-    spelt = names.characters(_NAME_WIDTH).view(_SORTED_NAMES.dtype)[:, 0]
-    nearest = np.searchsorted(_SORTED_NAMES[:-1], spelt)
+    spelt = names.characters(_NAME_WIDTH).view(np.uint64).T.copy()
+    nearest = _SORTED_NAMES.sum(axis=0)[:-1].searchsorted(spelt.sum(axis=0))
     code = _SORTED_CODES[nearest]
-    odd = np.flatnonzero(_SORTED_NAMES[nearest] != spelt)
+    odd = np.flatnonzero((_SORTED_NAMES.take(nearest, axis=1) != spelt).any(axis=0))
     lines = names.batch.locate(names.start[odd])[0].tolist()
     for row, text, line in zip(odd.tolist(), names[odd].texts(), lines, strict=True):
         name = upper_keyword(text, line, log)

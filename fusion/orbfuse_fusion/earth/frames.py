@@ -109,10 +109,10 @@ class Frames:
         if name in _CONSTANT:
             return self.rotation(name, tai_ns), np.zeros((len(tai_ns), 3, 3))
         if name in self.celestial:
-            rate = self.celestial[name](tai_ns, rate=True).reshape(-1, 3, 3)
-            return self.rotation(name, tai_ns), rate
+            both = self.celestial[name](tai_ns, with_rates=True).reshape(-1, 2, 3, 3)
+            return both[:, 0], both[:, 1]
         pole, pole_rate = self.rotation_and_rate("CIRS", tai_ns)
-        ground, ground_rate = self.terrestrial(tai_ns), self.terrestrial(tai_ns, rate=True)
+        ground, ground_rate = np.hsplit(self.terrestrial(tai_ns, with_rates=True), 2)
         spin = about_pole(rotation_angle_rad(tai_ns, ground[:, 9]))
         spin_rad_s = EARTH_ROTATION_RAD_S * (1 + ground_rate[:, 9, None, None])
         spun = pole @ spin

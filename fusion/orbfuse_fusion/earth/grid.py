@@ -35,28 +35,37 @@ class Grid:
         self._block_steps = block_steps
         self._block = lru_cache(maxsize=1024)(self._compute_block)
 
-    def __call__(self, tai_ns: ArrayLike, rate: bool = False) -> Floats:
-        """Return the values, or their rates per second, shape (n, columns)."""
+    def __call__(self, tai_ns: ArrayLike, with_rates: bool = False) -> Floats:
+        """Return the values, shape (n, columns); or those and then their rates per second."""
         times = as_times(tai_ns)
         if len(times) > _CHUNK:
             order = np.argsort(times, kind="stable")
-            parts = [self(times[order[i : i + _CHUNK]], rate) for i in range(0, len(times), _CHUNK)]
+            parts = [
+                self(times[rows], with_rates)
+                for rows in np.array_split(order, len(order) // _CHUNK + 1)
+            ]
             values = np.empty((len(times), parts[0].shape[1]))
             values[order] = np.concatenate(parts)
             return values
         steps, rest_ns = np.divmod(times, self._step_ns)
         x = (rest_ns / self._step_ns)[:, None]
         c0, c1, c2, c3 = self._cubics(steps)
-        if rate:
-            return np.asarray((c1 + x * (2 * c2 + 3 * x * c3)) * (1e9 / self._step_ns))
-        return np.asarray(c0 + x * (c1 + x * (c2 + x * c3)))
+        third = x * c3
+        second = c2 + third
+        first = c1 + x * second
+        if not with_rates:
+            return np.asarray(c0 + x * first)
+        rates = (first + x * (second + third)) * (1e9 / self._step_ns)
+        return np.concatenate([c0 + x * first, rates], axis=1)
 
     def _cubics(self, steps: Ints) -> Floats:
         blocks, within = np.divmod(steps, self._block_steps)
-        first = int(blocks[0]) if len(blocks) else 0
-        if len(blocks) <= 1 or (blocks == first).all():
+        first, last = (int(blocks.min()), int(blocks.max())) if len(blocks) else (0, 0)
+        if first == last:
             return self._block(first).take(within, axis=1)
-        needed, place = np.unique(blocks, return_inverse=True)
+        needed, place = np.array([first, last]), blocks - first
+        if last > first + 1:
+            needed, place = np.unique(blocks, return_inverse=True)
         joined = np.concatenate([self._block(block) for block in needed.tolist()], axis=1)
         return joined.take(place * self._block_steps + within, axis=1)
 

@@ -4,8 +4,6 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from orbfuse_fusion.arrays import Bools, Floats
 from orbfuse_fusion.measurements.biases import bias_sigmas, known_biases, present_biases
@@ -82,7 +80,10 @@ def _tied_to_reference(table: Measurements, referenced: Collection[str]) -> Bool
     roots = [sensors + index for index, name in enumerate(table.object_ids) if name in referenced]
     if not roots:
         return np.zeros(sensors, dtype=np.bool_)
+    # These are slow to import, and a run without references has no need of them.
+    from scipy.sparse import coo_array, csgraph
+
     size = sensors + len(table.object_ids)
     links = coo_array((np.ones(len(table)), (table.sensor, sensors + table.object)), (size, size))
-    _, part = connected_components(links, directed=False)
+    _, part = csgraph.connected_components(links, directed=False)
     return np.isin(part[:sensors], part[roots])

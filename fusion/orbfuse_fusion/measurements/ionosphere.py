@@ -104,7 +104,7 @@ def _sky(sensor: Sensor, tai_ns: Ints, earth: Earth, rotation: Floats) -> Floats
             grid = _grid(earth, *place, is_map=is_map)
             block[rows, layout.SHELL_M] = _shell_height_m(earth, is_map)
             block[rows, layout.VERTICAL_TECU :] = grid(tai_ns[rows])
-            block[rows, layout.VERTICAL_TECU_S] = grid(tai_ns[rows], rate=True)[:, -1]
+            block[rows, layout.VERTICAL_TECU_S] = grid(tai_ns[rows], with_rates=True)[:, -1]
     is_nominal = earth.space_weather.is_nominal(int(tai_ns.min()), int(tai_ns.max()))
     share = np.where(mapped, _MAP_SHARE, _NOMINAL_SHARE if is_nominal else _USUAL_SHARE)
     block[:, layout.ERROR_SHARE] = np.hypot(share, _LEAST_ERROR_TECU / block[:, -1].clip(1.0))

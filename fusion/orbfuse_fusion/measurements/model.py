@@ -100,4 +100,4 @@ def _packed(values: Floats, shape: tuple[int, ...]) -> Floats:
     """Give the kernels one memory layout, so one compilation, and a shape that they can trust."""
     if values.shape != shape:
         values = np.broadcast_to(values, shape)
-    return np.require(values, np.float64, ["C", "W"])
+    return np.array(values, np.float64, order="C", copy=None if values.flags.writeable else True)

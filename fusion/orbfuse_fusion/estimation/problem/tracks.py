@@ -13,7 +13,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import chdtri
 
 from orbfuse_fusion.arrays import Bools, Floats, Ints
 from orbfuse_fusion.compiled import kernel
@@ -132,7 +131,8 @@ def normal_points(
     seconds = (geometry.tai_ns[order] - geometry.tai_ns[order[:1]]) / 1e9
     kept, found = np.ones(len(order), dtype=np.bool_), np.zeros((count, 6))
     middles = binning.bin_starts[:-1].copy()
-    limits = chdtri([1, 1, 2], math.erfc(sigmas / math.sqrt(2)))
+    # The chi-squares of that chance, by the degrees of freedom.
+    limits = np.array([0.0, sigmas**2, -2 * math.log(math.erfc(sigmas / math.sqrt(2)) or 1e-300)])
     series = seconds, np.ascontiguousarray(residuals[order]), table.sigma[order]
     widths, starts = 1 + table.is_angle[order].astype(np.int64), binning.series_starts
     _reduce(*series, widths, starts, binning.bin_starts, limits, kept, middles, found)
@@ -173,7 +173,15 @@ def _shifted(points: Measurements, by: Floats) -> Floats:
 
 @kernel
 def _median(values: Floats) -> float:
-    ordered = np.sort(values)
+    # Shell's sort: most series are a few points, for which any other takes longer to set up.
+    ordered, gap = values.copy(), len(values)
+    while gap > 1:
+        gap = max(gap * 5 // 11, 1)
+        for row in range(gap, len(ordered)):
+            value, place = ordered[row], row
+            while place >= gap and ordered[place - gap] > value:
+                ordered[place], place = ordered[place - gap], place - gap
+            ordered[place] = value
     return float(ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2
 
 
