@@ -36,6 +36,8 @@ _HEADINGS = (
     *("time_utc", "object", "sensor", "observable", "status", "unit", "sigma"),
     *("before_1", "before_2", "after_1", "after_2", "source", "line", "time_sigma_s"),
 )
+# The cells of a whole catalogue would take more memory than all its orbits.
+_ROWS_AT_ONCE = 20_000
 _UNITS = np.array(["arcsec", "arcsec", "m", "m/s"])
 _UNIT_SIZES = np.array([ARCSECOND_RAD, ARCSECOND_RAD, 1.0, 1.0])
 
@@ -120,7 +122,10 @@ def residuals_csv(residuals: Residuals, holdout: Residuals | None = None) -> str
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(_HEADINGS)
-    writer.writerows(zip(*map(cells, residual_columns(residuals, holdout).values()), strict=True))
+    columns = residual_columns(residuals, holdout).values()
+    for first in range(0, max(map(len, columns)), _ROWS_AT_ONCE):
+        some = (cells(column[first : first + _ROWS_AT_ONCE]) for column in columns)
+        writer.writerows(zip(*some, strict=True))
     return text.getvalue()
 
 

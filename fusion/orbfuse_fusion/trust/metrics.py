@@ -19,9 +19,11 @@ _MEDIAN_SIGMAS = float(ndtri(0.75))
 
 def robust_sigma(values: Floats) -> float:
     """Return the sigma of values about zero, unmoved by outliers among them."""
-    sizes = np.abs(values)
-    inside = sizes[sizes <= 4 * np.median(sizes) / _MEDIAN_SIGMAS]
-    return math.sqrt(np.mean(inside**2))
+    # This runs for every pass of a catalogue, and `np.median` takes long to start.
+    sizes = np.sort(np.abs(values), axis=None)
+    median = (sizes[len(sizes) // 2] + sizes[(len(sizes) - 1) // 2]) / 2 if len(sizes) else 0.0
+    inside = sizes[sizes <= 4 * median / _MEDIAN_SIGMAS]
+    return math.sqrt(inside @ inside / len(inside)) if len(inside) else math.nan
 
 
 def spans(tai_ns: Ints, rows: Ints) -> list[Ints]:
