@@ -11,7 +11,7 @@ import orbfuse
 from benchmarks import service_scale
 from orbfuse_ccsds import OrbfuseError
 from orbfuse_fusion.execution import cluster as clusters
-from orbfuse_fusion.jobs.parallel import map_objects
+from orbfuse_fusion.execution.parallel import map_objects
 from tests.server.dask import Dask, kill
 from tests.server.errands import fatal_for_13, hold
 from tests.server.postgres import free_port

@@ -9,8 +9,8 @@ from orbfuse._api._files import load_inputs
 from orbfuse._api._folder import write_folder
 from orbfuse._values import Config, Data
 from orbfuse_ccsds import OrbfuseError
+from orbfuse_fusion.execution.parallel import Progress
 from orbfuse_fusion.jobs import associate as job
-from orbfuse_fusion.jobs.parallel import Progress
 
 
 @checked

@@ -7,8 +7,8 @@ from orbfuse._api._files import PathLike, load_inputs
 from orbfuse._api._result import Result, with_reuse_noted, writer
 from orbfuse._values import Config, Data
 from orbfuse_fusion.estimation.problem.settings import Method
+from orbfuse_fusion.execution.parallel import Progress
 from orbfuse_fusion.jobs import fuse as job
-from orbfuse_fusion.jobs.parallel import Progress
 
 
 @checked

@@ -8,8 +8,8 @@ from orbfuse._api._result import Result
 from orbfuse._values import Config, Data
 from orbfuse_ccsds import OrbfuseError
 from orbfuse_fusion.estimation.initial.guesses import Method
+from orbfuse_fusion.execution.parallel import Progress
 from orbfuse_fusion.jobs import iod as job
-from orbfuse_fusion.jobs.parallel import Progress
 
 
 @checked

@@ -18,8 +18,8 @@ from orbfuse._times import Time
 from orbfuse._values import Config, Data
 from orbfuse_ccsds import Problem
 from orbfuse_fusion.exchange.file_names import file_stems
+from orbfuse_fusion.execution.parallel import Progress
 from orbfuse_fusion.jobs import pass_tables as tables
-from orbfuse_fusion.jobs.parallel import Progress
 from orbfuse_fusion.jobs.passes import Plan, find_passes, scheduled
 from orbfuse_fusion.jobs.settings import Settings
 from orbfuse_fusion.planning.windows import Windows

@@ -19,8 +19,8 @@ from orbfuse._times import Time
 from orbfuse._values import Config, Data, File
 from orbfuse_ccsds import OrbfuseError, Problem
 from orbfuse_fusion.exchange.orbits import blaming
+from orbfuse_fusion.execution.parallel import Progress
 from orbfuse_fusion.jobs import radar_study as study
-from orbfuse_fusion.jobs.parallel import Progress
 from orbfuse_fusion.jobs.settings import Settings
 from orbfuse_fusion.jobs.transit import Scene, set_scene, transit_files
 from orbfuse_fusion.radar.simulator import Transit

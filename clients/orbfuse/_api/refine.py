@@ -14,9 +14,9 @@ from orbfuse._api._files import (
 from orbfuse._api._result import Result, with_reuse_noted, writer
 from orbfuse._values import Config, Data
 from orbfuse_ccsds import Opm, Problem
+from orbfuse_fusion.execution.parallel import Progress
 from orbfuse_fusion.jobs import refine as job
 from orbfuse_fusion.jobs.inputs import JobInputs, assemble
-from orbfuse_fusion.jobs.parallel import Progress
 from orbfuse_fusion.jobs.settings import Settings
 
 

@@ -15,36 +15,31 @@ from orbfuse_ccsds import (
     Opm,
     OrbfuseError,
     Problem,
-    SpacecraftParameters,
 )
-from orbfuse_fusion.arrays import Floats, Ints
-from orbfuse_fusion.dynamics.body import Body, Manoeuvre
+from orbfuse_fusion.arrays import Floats
+from orbfuse_fusion.dynamics.body import Body
 from orbfuse_fusion.dynamics.continuity import rate_rad_s
-from orbfuse_fusion.dynamics.elements import rtn_axes
 from orbfuse_fusion.dynamics.ephemeris import Ephemeris, EphemerisSegment
 from orbfuse_fusion.dynamics.sgp4 import MeanElements, Sgp4Trajectory
 from orbfuse_fusion.earth.earth import Earth
-from orbfuse_fusion.earth.time import DAY_NS, ORIGIN_MJD, format_utc
+from orbfuse_fusion.earth.time import DAY_NS, ORIGIN_MJD
 from orbfuse_fusion.estimation.inputs import Identity, Prior, Reference
 from orbfuse_fusion.exchange import orbits
+from orbfuse_fusion.exchange.bodies import body_of
 from orbfuse_fusion.exchange.ephemerides import ephemeris_segments
 from orbfuse_fusion.exchange.identity import Names, orbit_labels
 from orbfuse_fusion.exchange.markings import highest, marking_of
 from orbfuse_fusion.exchange.ocm_orbits import carried
 from orbfuse_fusion.exchange.provenance import Lineage, ProductSettings, marked
+from orbfuse_fusion.exchange.references import reference_positions
 from orbfuse_fusion.exchange.settings import ObjectSettings
 
 # An ephemeris segment, with its message.
 Piece = tuple[Oem, OemSegment]
 Span = tuple[int, int]
 
-_PRECISE_SIGMA_M = 0.05
-_PREDICTION_SIGMA_M = 100.0
 # An ephemeris that claims better is still no surer start than this under other forces.
 _LEAST_PRIOR_SIGMA_M = 1.0
-# Several times that of the thinnest foil.
-_MOST_M2_KG = 1e3
-_TYPICAL_COEFFICIENTS = {"radiation": 1.3, "drag": 2.2}
 
 
 class Catalogue:
@@ -182,13 +177,12 @@ class Catalogue:
         pieces = self._references.get(object_id)
         if not pieces:
             return None
-        parts = [
-            self._positions(object_id, piece, segment)
-            for piece in sorted(
-                pieces, key=lambda piece: piece[1].metadata.start_time, reverse=True
-            )
-            for segment in self._segments([piece])
-        ]
+        parts, sigma_m = [], self.names.settings(object_id).reference_sigma_m
+        for piece in sorted(pieces, key=lambda piece: piece[1].metadata.start_time, reverse=True):
+            doubts, notes = list[Problem](), piece[1].metadata.notes
+            for segment in self._segments([piece]):
+                parts.append(reference_positions(object_id, segment, notes, sigma_m, doubts))
+            self._pass_on(doubts, object_id, piece[0].source)
         tai_ns, position_m, covariance_m2 = map(np.concatenate, zip(*parts, strict=True))
         tai_ns, rows = np.unique(tai_ns, return_index=True)
         return Reference(
@@ -266,54 +260,14 @@ class Catalogue:
             )
         # The mass that comes with an ephemeris is that of its start.
         burns = () if isinstance(choice, list) else prior.body.manoeuvres
-        burnt_kg = _burnt_kg(burns, prior.epoch_tai_ns)
-        body = self._body(object_id, spacecraft, burnt_kg, prior.source)
+        given = spacecraft, burns, prior.epoch_tai_ns, prior.source
+        body = body_of(object_id, settings, *given, self.warnings)
         return dataclasses.replace(
             prior,
-            covariance=None if covariance is None else _positive(covariance),
+            covariance=None if covariance is None else orbits.positive(covariance),
             body=dataclasses.replace(body, manoeuvres=prior.body.manoeuvres),
             centre_of_mass_offset_m=settings.centre_of_mass_offset_m,
             habits=settings.habits,
-        )
-
-    def _body(
-        self, object_id: str, given: SpacecraftParameters | None, burnt_kg: float, source: str
-    ) -> Body:
-        # A mass of zero marks a block that was filled only to be there.
-        if given is None or given.mass_kg == 0:
-            given = SpacecraftParameters()
-        own = self.names.settings(object_id)
-        # A message's mass is that at its epoch (ODM 3.2.4.3), and a body's that before any burn.
-        mass_kg = own.mass_kg or given.mass_kg
-        mass_kg = mass_kg and mass_kg + burnt_kg
-
-        def per_kg(force: str, area_m2: float | None, coefficient: float | None) -> float | None:
-            own_area, own_coefficient = (
-                getattr(own, f"{force}_{x}") for x in ("area_m2", "coefficient")
-            )
-            area_m2 = _first(own_area, area_m2)
-            coefficient = _first(own_coefficient, coefficient, _TYPICAL_COEFFICIENTS[force])
-            if area_m2 == 0 or coefficient == 0:
-                return 0.0
-            if area_m2 and coefficient and mass_kg:
-                if 0 < (ratio := area_m2 * coefficient / mass_kg) < _MOST_M2_KG:
-                    return ratio
-                cause = f"No object has the {ratio:.3g} m²/kg that {object_id} is given for {force}"
-                remedy = "Write the area in m² and the mass in kg"
-                raise MessageError("ORBIT_UNPHYSICAL", cause, remedy, source)
-            if own_area or own_coefficient:
-                cause = f"The {force} settings of {object_id} are incomplete and are not used"
-                remedy = f"Give both mass_kg and {force}_area_m2"
-                self._warn("BODY_INCOMPLETE", cause, remedy, "", object_id)
-            elif area_m2:
-                cause = f"The {force} area of {object_id} comes without a mass and is not used"
-                self._warn("BODY_INCOMPLETE", cause, "Add MASS", source, object_id)
-            return None
-
-        return Body(
-            mass_kg=mass_kg,
-            radiation_m2_kg=per_kg("radiation", given.solar_rad_area_m2, given.solar_rad_coeff),
-            drag_m2_kg=per_kg("drag", given.drag_area_m2, given.drag_coeff),
         )
 
     def _from_state(self, object_id: str, message: Omm | Opm) -> Prior:
@@ -375,39 +329,6 @@ class Catalogue:
             source=", ".join(sorted({oem.source for oem, _ in pieces})),
         )
 
-    def _positions(
-        self, object_id: str, piece: Piece, segment: EphemerisSegment
-    ) -> tuple[Ints, Floats, Floats]:
-        usable = (segment.tai_ns >= segment.first_tai_ns) & (segment.tai_ns <= segment.last_tai_ns)
-        tai_ns, source, notes = segment.tai_ns[usable], piece[0].source, piece[1].metadata.notes
-        if segment.covariances is not None and segment.covariance_tai_ns is not None:
-            # Beyond the covariances given, the nearest one turns with the orbit.
-            known = segment.covariance_tai_ns
-            nearest = tai_ns.clip(known[0], known[-1])
-            turn = rtn_axes(segment.states[usable]).mT @ rtn_axes(segment.interpolate(nearest))
-            own = turn @ segment.covariances_at(nearest)[:, :3, :3] @ turn.mT
-            if orbits.is_covariance(own):
-                return (
-                    tai_ns,
-                    segment.states[usable, :3],
-                    _no_surer_than(_positive(own), segment.scatter_m),
-                )
-            cause = f"The covariance of {object_id} after {format_utc(known[0], 0)} is not positive"
-            self._warn(
-                "COVARIANCE_NOT_POSITIVE", cause, "reference_sigma_m stands in", source, object_id
-            )
-        sigma_m = self.names.settings(object_id).reference_sigma_m
-        if sigma_m is None and notes.position_sigma_m:
-            sigma_m = max(notes.position_sigma_m, _PRECISE_SIGMA_M)
-        elif sigma_m is None and notes.prediction:
-            sigma_m = _PREDICTION_SIGMA_M
-            cause = f"The reference of {object_id} is a prediction, taken as good to {sigma_m:g} m"
-            remedy = f"Set reference_sigma_m under [objects.{object_id}] if you know better"
-            self._warn("REFERENCE_IS_PREDICTION", cause, remedy, source, object_id)
-        covariance = np.eye(3) * (sigma_m or _PRECISE_SIGMA_M) ** 2
-        covariance = _no_surer_than(covariance, segment.scatter_m)
-        return tai_ns, segment.states[usable, :3], np.tile(covariance, (len(tai_ns), 1, 1))
-
     def _warn(self, reason: str, cause: str, remedy: str, source: str, object_id: str) -> None:
         self._pass_on([Problem(reason=reason, cause=cause, remedy=remedy)], object_id, source)
 
@@ -415,21 +336,6 @@ class Catalogue:
         self.warnings += [
             dataclasses.replace(problem, source=source, object_id=object_id) for problem in problems
         ]
-
-
-def _burnt_kg(burns: Iterable[Manoeuvre], tai_ns: int) -> float:
-    """Return the mass that burns have used by a time."""
-    return sum(
-        -burn.delta_mass_kg * min(elapsed_s / (burn.duration_s or elapsed_s), 1.0)
-        for burn in burns
-        if (elapsed_s := (tai_ns - burn.start_tai_ns) / 1e9) > 0
-    )
-
-
-def _no_surer_than(covariances_m2: Floats, scatter_m: float) -> Floats:
-    """Add the positions' own scatter to the covariances that leave no room for it."""
-    too_sure = scatter_m**2 > 4 * np.trace(covariances_m2, axis1=-2, axis2=-1)[..., None, None]
-    return np.asarray(covariances_m2 + too_sure * scatter_m**2 * np.eye(3))
 
 
 def _covariance_of(sigma_m: float, state: Floats) -> Floats:
@@ -453,16 +359,3 @@ def _rank(choice: Omm | Opm | list[Piece], span: Span | None) -> tuple[int, int,
     middle = None if span is None else sum(span) // 2
     distance = 0 if middle is None else max(first_ns - middle, middle - last_ns, 0)
     return distance, -last_ns, kind
-
-
-def _positive(matrices: Floats) -> Floats:
-    """Lift the eigenvalues that a file's rounding has pushed to zero or below."""
-    scale = np.sqrt(np.diagonal(matrices, axis1=-2, axis2=-1))
-    outer = scale[..., None] * scale[..., None, :]
-    lowest = np.linalg.eigvalsh(matrices / outer)[..., :1, None]
-    lift = np.where(lowest > 1e-13, 0.0, 1e-13 - 2 * np.minimum(lowest, 0))
-    return np.asarray((matrices + matrices.mT) / 2 + lift * outer * np.eye(scale.shape[-1]))
-
-
-def _first(*values: float | None) -> float | None:
-    return next((value for value in values if value is not None), None)

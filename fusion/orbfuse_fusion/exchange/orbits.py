@@ -235,3 +235,12 @@ def _from_local_axes(base: Axes, rows: Floats, rotating: bool, states: Floats) -
         turn[:, 3:, 0] = rate[:, None] * axes[:, :, 1]
         turn[:, 3:, 1] = -rate[:, None] * axes[:, :, 0]
     return turn @ np.kron(np.eye(2), rows.T)
+
+
+def positive(matrices: Floats) -> Floats:
+    """Lift the eigenvalues that a file's rounding has pushed to zero or below."""
+    scale = np.sqrt(np.diagonal(matrices, axis1=-2, axis2=-1))
+    outer = scale[..., None] * scale[..., None, :]
+    lowest = np.linalg.eigvalsh(matrices / outer)[..., :1, None]
+    lift = np.where(lowest > 1e-13, 0.0, 1e-13 - 2 * np.minimum(lowest, 0))
+    return np.asarray((matrices + matrices.mT) / 2 + lift * outer * np.eye(scale.shape[-1]))

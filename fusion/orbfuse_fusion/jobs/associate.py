@@ -23,9 +23,9 @@ from orbfuse_fusion.exchange.markings import highest, marking_of
 from orbfuse_fusion.exchange.orbit_messages import to_omm, to_tle
 from orbfuse_fusion.exchange.provenance import ProductSettings, marked
 from orbfuse_fusion.exchange.relabelling import relabelled
+from orbfuse_fusion.execution.parallel import Progress
 from orbfuse_fusion.jobs.inputs import JobInputs
 from orbfuse_fusion.jobs.iod import NO_PRIOR_REASONS, shape_of, with_unlabelled_joined
-from orbfuse_fusion.jobs.parallel import Progress
 from orbfuse_fusion.jobs.settings import Settings
 from orbfuse_fusion.jobs.summary import Json, plain, root_mean_squares
 from orbfuse_fusion.measurements import model

@@ -13,9 +13,9 @@ from orbfuse_fusion.estimation.problem.calibration import Calibration
 from orbfuse_fusion.estimation.problem.settings import Method
 from orbfuse_fusion.estimation.results import spread_residuals
 from orbfuse_fusion.exchange.file_names import file_stems
+from orbfuse_fusion.execution.parallel import Progress, map_objects
 from orbfuse_fusion.jobs import fuse_stages as stages
 from orbfuse_fusion.jobs.inputs import JobInputs, conclude
-from orbfuse_fusion.jobs.parallel import Progress, map_objects
 from orbfuse_fusion.jobs.probation import on_probation, with_trial
 from orbfuse_fusion.jobs.products import object_product
 from orbfuse_fusion.jobs.result import JobResult

@@ -24,8 +24,8 @@ from orbfuse_fusion.estimation.results import ObjectResult, OrbitEstimate, Resid
 from orbfuse_fusion.estimation.tle.from_states import fit_states
 from orbfuse_fusion.estimation.tle.start import period_of
 from orbfuse_fusion.exchange.batches import is_unidentified
+from orbfuse_fusion.execution.parallel import Progress, map_objects
 from orbfuse_fusion.jobs.inputs import JobInputs
-from orbfuse_fusion.jobs.parallel import Progress, map_objects
 from orbfuse_fusion.jobs.result import JobResult
 from orbfuse_fusion.jobs.settings import Settings
 from orbfuse_fusion.measurements.table import Measurements

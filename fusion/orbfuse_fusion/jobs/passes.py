@@ -16,7 +16,7 @@ from orbfuse_fusion.estimation.default_uncertainty import offset_covariance
 from orbfuse_fusion.estimation.equinoctial import ALONG, Equinoctial
 from orbfuse_fusion.estimation.priors import prior_trajectory
 from orbfuse_fusion.exchange.catalogue import Catalogue
-from orbfuse_fusion.jobs.parallel import Progress
+from orbfuse_fusion.execution.parallel import Progress
 from orbfuse_fusion.jobs.settings import Settings
 from orbfuse_fusion.measurements.sensors import Sensor
 from orbfuse_fusion.planning.fleet import Fleet, Span, Track

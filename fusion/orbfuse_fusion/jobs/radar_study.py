@@ -13,7 +13,7 @@ from orbfuse_ccsds import OrbfuseError, Problem
 from orbfuse_fusion.arrays import Floats, Ints
 from orbfuse_fusion.dynamics.environment import Environment
 from orbfuse_fusion.estimation.priors import prior_trajectory
-from orbfuse_fusion.jobs.parallel import Progress, map_objects
+from orbfuse_fusion.execution.parallel import Progress, map_objects
 from orbfuse_fusion.jobs.pass_tables import as_csv
 from orbfuse_fusion.jobs.passes import Plan, scheduled
 from orbfuse_fusion.jobs.radar_object import Revisit, Studied, Subject, study_object

@@ -11,8 +11,8 @@ from orbfuse_fusion.arrays import Floats, Ints
 from orbfuse_fusion.estimation.bias_plan import plan_biases
 from orbfuse_fusion.estimation.results import ObjectResult, Residuals
 from orbfuse_fusion.exchange.file_names import file_stems
+from orbfuse_fusion.execution.parallel import Progress, map_objects
 from orbfuse_fusion.jobs.inputs import JobInputs, conclude
-from orbfuse_fusion.jobs.parallel import Progress, map_objects
 from orbfuse_fusion.jobs.products import object_product
 from orbfuse_fusion.jobs.refine_biases import BiasPool
 from orbfuse_fusion.jobs.refine_object import (

@@ -9,6 +9,7 @@ from orbfuse_ccsds import Problem
 from orbfuse_fusion.earth.time import format_utc
 from orbfuse_fusion.estimation.results import ObjectResult
 from orbfuse_fusion.exchange.sensors_file import sensor_from_row
+from orbfuse_fusion.execution.parallel import Progress
 from orbfuse_fusion.jobs.fuse_stages import (
     Fused,
     assess_network,
@@ -17,7 +18,6 @@ from orbfuse_fusion.jobs.fuse_stages import (
     with_other_orbits,
 )
 from orbfuse_fusion.jobs.inputs import JobInputs
-from orbfuse_fusion.jobs.parallel import Progress
 from orbfuse_fusion.jobs.result import JobResult
 from orbfuse_fusion.jobs.summary import BIAS_KEYS, sensor_entry, summarise
 from orbfuse_fusion.measurements.sensors import Sensor, own_id

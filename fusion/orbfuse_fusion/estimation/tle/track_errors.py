@@ -5,6 +5,7 @@
 A telescope's track may also be early or late.
 """
 
+import math
 from collections.abc import Collection
 from dataclasses import dataclass
 
@@ -12,11 +13,11 @@ import numpy as np
 
 from orbfuse_fusion.arrays import Bools, Floats, Ints
 from orbfuse_fusion.estimation.bias_plan import BiasPlan
+from orbfuse_fusion.estimation.problem.noise import Component, declared_levels, is_beacon
 from orbfuse_fusion.estimation.tle.observations import Observations
 from orbfuse_fusion.measurements.biases import ACTS_ON
-from orbfuse_fusion.measurements.observables import OBSERVABLES
 from orbfuse_fusion.measurements.sensors import BiasKind
-from orbfuse_fusion.measurements.table import Measurements, Observable, SignalPath
+from orbfuse_fusion.measurements.table import Observable, SignalPath
 
 OFFSET, TIMING, DRIFT = range(3)
 # Until the data show more: the offset and the drift to a track's end, as shares of the noise; and
@@ -64,13 +65,6 @@ class TrackColumns:
     track: Ints
     group: Ints
     most_scale: Floats
-
-
-def is_beacon(table: Measurements) -> Bools:
-    """Return which rows are one-way Doppler, and so hold the error of a free-running carrier."""
-    return np.asarray(
-        (table.path <= SignalPath.UPLINK) & (table.observable == Observable.RANGE_RATE)
-    )
 
 
 def bias_columns(
@@ -125,17 +119,9 @@ def track_columns(observations: Observations) -> TrackColumns:
             sizes[own, TIMING] = np.hypot(_TIMING_S, _COMMON_SHARE * stated_s[own])
         if is_beacon(table)[row]:
             most_scale[own, DRIFT] = _MOST_BEACON_SCALE
-        offsets = {
-            "angle": sensor.angle_offset_sigma_rad,
-            "range": sensor.range_offset_sigma_m,
-            "range_rate": sensor.range_rate_offset_sigma_m_s,
-        }
-        declared = {
-            OFFSET: offsets[OBSERVABLES[observable].stem],
-            TIMING: sensor.time_offset_sigma_s,
-        }
-        for term, sigma in declared.items():
-            if sigma is not None:
+        declared = declared_levels(sensor, observable)[[Component.OFFSET, Component.TIME_OFFSET]]
+        for term, sigma in zip((OFFSET, TIMING), declared.tolist(), strict=True):
+            if not math.isnan(sigma):
                 sizes[own, term], most_scale[own, term] = sigma, 1.0
 
     kinds = np.unique(kind, return_inverse=True)[1]

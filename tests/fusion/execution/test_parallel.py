@@ -6,8 +6,8 @@ from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 import pytest
 
 from orbfuse_ccsds.errors import OrbfuseError, Problem
+from orbfuse_fusion.execution import parallel
 from orbfuse_fusion.execution.processes import Processes, report_progress
-from orbfuse_fusion.jobs import parallel
 from tests.server.errands import fatal_for_13
 
 
