@@ -86,7 +86,7 @@ def test_report_has_the_truth_and_the_chain_through_a_shared_object(demo):
     page = html.parse(demo[0] / "report.html").getroot()
     attention = page.get_element_by_id("attention").text_content()
     assert "RADAR-ITALY" in attention and "90004" in attention
-    assert len(page.get_element_by_id("truth").xpath(".//svg")) == 5
+    assert len(page.get_element_by_id("truth").xpath(".//svg/title")) == 5
     assert len(page.xpath("//*[@id='chain']//tr[th='SCOPE-CHILE']//li")) == 4
 
 
