@@ -42,6 +42,7 @@ class Explanation:
         log_priors: Of each finding, such that its odds are the gain in evidence plus this.
         habit_priors: Of the level that each habit has.
         likeliest_levels: Where ``levels`` cover several possibilities, the likeliest of them.
+        mislabelled: The chance that tracks of another object pass for repeated burns.
     """
 
     model: LinearModel
@@ -51,6 +52,7 @@ class Explanation:
     levels: Levels = field(default_factory=dict)
     habit_priors: Mapping[str, float] = field(default_factory=dict)
     likeliest_levels: Levels = field(default_factory=dict)
+    mislabelled: float = 0.0
 
     @cached_property
     def added(self) -> "Added":
@@ -244,7 +246,23 @@ def with_doubts(explanation: Explanation) -> Explanation:
         log_priors=(0.0,) * len(doubted),
         levels=levels,
         likeliest_levels=explanation.levels,
+        mislabelled=_chance_of_mislabelling(explanation),
     )
+
+
+def _chance_of_mislabelling(explanation: Explanation) -> float:
+    """Weigh repeated burns, which can carry an orbit to any track, against leaving tracks out."""
+    if not np.any(explanation.levels.get("repeated", 0.0)):
+        return 0.0
+    (choice,) = (one for one in habits.choices(explanation.model) if one.source == "repeated")
+    rival = _with_events(_at_level(explanation.without(*explanation.findings), choice, 0))
+    pieces = [
+        {f.piece for f in one.findings if f.cause == "foreign"} for one in (rival, explanation)
+    ]
+    if pieces[0] <= pieces[1]:
+        return 0.0
+    logs = np.array([rival.log_posterior, explanation.log_posterior])
+    return math.exp(logs[0] - log_sum(logs))
 
 
 def _weighed(rivals: Sequence[Finding]) -> list[Finding]:
@@ -316,12 +334,16 @@ def _with_habits(explanation: Explanation) -> Explanation:
         best = int((_log_posteriors(explanation, choice) if has_moved else logs).argmax())
         # Less noise than usual changes little for the other habits.
         has_moved |= bool(choice.levels[best].sum() > choice.levels[0].sum())
-        explanation = replace(
-            explanation,
-            levels={**explanation.levels, choice.source: choice.levels[best]},
-            habit_priors={**explanation.habit_priors, choice.source: math.log(choice.shares[best])},
-        )
+        explanation = _at_level(explanation, choice, best)
     return explanation
+
+
+def _at_level(explanation: Explanation, choice: habits.Choice, place: int) -> Explanation:
+    return replace(
+        explanation,
+        levels={**explanation.levels, choice.source: choice.levels[place]},
+        habit_priors={**explanation.habit_priors, choice.source: math.log(choice.shares[place])},
+    )
 
 
 def _log_posteriors(explanation: Explanation, choice: habits.Choice) -> Floats:

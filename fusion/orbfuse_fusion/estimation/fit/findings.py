@@ -12,6 +12,7 @@ from orbfuse_fusion.arrays import Bools, Floats
 from orbfuse_fusion.dynamics.elements import rtn_axes
 from orbfuse_fusion.earth.time import format_utc
 from orbfuse_fusion.estimation.diagnosis import habits
+from orbfuse_fusion.estimation.diagnosis.explanation import NEGLIGIBLE
 from orbfuse_fusion.estimation.diagnosis.hypotheses import Cause, Finding
 from orbfuse_fusion.estimation.fit.final import Burn, Final
 from orbfuse_fusion.estimation.numerical.arc import IMPULSE
@@ -86,6 +87,9 @@ class Findings:
             is_latest = any(nodes[piece] == nodes[-1] for f in event for piece in f.covariances)
             if is_latest and any(f.piece < 0 and f.cause != "reference" for f in event):
                 return f"Its latest track shows {self._alternatives(event)}"
+        if (chance := self._final.explanation.mislabelled) > NEGLIGIBLE:
+            burns, foreign = f"repeated manoeuvres ({1 - chance:.0%})", _CAUSES["foreign"]
+            return f"Its tracks show {burns} or {foreign} ({chance:.0%})"
         equations, kept = self._final.model.equations, ~self.left_out_pieces
         sensors = np.array([*(key[0] for key in equations.sources), ""])
         times, sources = (
