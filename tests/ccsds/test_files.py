@@ -92,7 +92,10 @@ def test_folders_are_listed_once_in_order_without_hidden_files(tmp_path):
 
 
 def test_importing_the_package_loads_no_xml_library():
-    code = "import sys, orbfuse_ccsds; print({'lxml', 'xmlschema', 'erfa'} & set(sys.modules))"
+    code = (
+        "import sys; from orbfuse_ccsds import *;"
+        "print({'lxml', 'xmlschema', 'erfa'} & set(sys.modules))"
+    )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 

@@ -23,7 +23,7 @@ def test_every_public_name_resolves_and_is_documented():
 def test_the_command_line_starts_without_the_numerical_libraries():
     script = "import sys, orbfuse.cli; orbfuse.cli.build_app(); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    assert not {"numba", "scipy", "matplotlib"} & set(loaded)
+    assert not {"numpy", "numba", "scipy", "matplotlib"} & set(loaded)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
