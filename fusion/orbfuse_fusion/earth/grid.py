@@ -67,7 +67,8 @@ class Grid:
         if last > first + 1:
             needed, place = np.unique(blocks, return_inverse=True)
         joined = np.concatenate([self._block(block) for block in needed.tolist()], axis=1)
-        return joined.take(place * self._block_steps + within, axis=1)
+        cubics: Floats = joined.take(place * self._block_steps + within, axis=1)
+        return cubics
 
     def _compute_block(self, block: int) -> Floats:
         count = self._block_steps

@@ -17,7 +17,7 @@ def fill_values(series: Ints, values: Floats) -> Bools:
     neither lead up to it nor, where it repeats, ever repeat themselves.
     """
     suspect = _FILLS.take(_FILLS.searchsorted(values), mode="clip") == values
-    fill = np.zeros_like(suspect)
+    fill = np.zeros(len(values), dtype=bool)
     for number in np.unique(series[suspect]):
         rows = slice(*np.searchsorted(series, [number, number + 1]))
         fill[rows] = _of_one_series(values[rows], suspect[rows])
