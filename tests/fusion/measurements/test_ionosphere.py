@@ -92,7 +92,7 @@ def test_a_map_gives_the_single_layers_delay_between_its_times(place):
 def test_the_climatology_gives_galileos_test_values(
     level_sfu, hour, site, satellite, published_tecu
 ):
-    # NTCM G Ionospheric Model Description, issue 1.0: day 105, at high and medium activity.
+    # NTCM G Ionospheric Model Description, version 1.0: day 105, at high and medium activity.
     values = np.tile([(level_sfu + 47) / 1.2] + 8 * [5.0], (200, 1))
     weather = SpaceWeather(
         first_mjd=58_120, last_measured_mjd=58_319, values=values, digest=str(level_sfu)
